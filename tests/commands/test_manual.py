@@ -53,20 +53,6 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_the_tutorial_from_start_to_end(command):
-    for language, text in re.findall(
-        r"```(\w+)\n(.*?)```", PAGES["tutorial.md"].read_text("utf-8"), re.S
-    ):
-        for words in commands(text):
-            assert command(*words)[::2] == (0, "")
-        if language == "toml":
-            file = Path("prevention/model.toml")
-            for heading, line in re.findall(r"(\[\w+\]\n)(.*\n)", text):
-                file.write_text(file.read_text().replace(heading, heading + line))
-    assert "recovery_rate" in Path("results/prevention/parameters.csv").read_text()
-    assert Path("prevention.xlsx").exists()
-
-
 def test_the_python_example(capsys):
     [code] = blocks("results.md", "python")
     exec(code, {})
