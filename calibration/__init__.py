@@ -6,8 +6,9 @@
 The names in `__all__` are the public interface. The modules behind them may change.
 """
 
-import importlib
 from typing import TYPE_CHECKING
+
+from jaxsim import lazy
 
 if TYPE_CHECKING:
     from calibration.cross_sections.estimate import estimate_cross_sections
@@ -55,12 +56,7 @@ _HOMES = {
     "estimate_two_part": "two_part",
     "validate": "validation",
 }
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'calibration' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"calibration.{_HOMES[name]}"), name)
+__getattr__ = lazy.importer(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

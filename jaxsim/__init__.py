@@ -7,9 +7,9 @@
 The names in `__all__` are the public interface. The modules behind them may change.
 """
 
-import importlib
 from typing import TYPE_CHECKING
 
+from jaxsim import lazy
 from jaxsim.errors import ModelError, ModelWarning
 from jaxsim.version import __version__
 
@@ -43,12 +43,7 @@ _HOMES = {
     "run": "running",
     "sensitivity": "varying",
 }
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxsim' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"jaxsim.{_HOMES[name]}"), name)
+__getattr__ = lazy.importer(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -58,11 +58,11 @@ def checked(
         raise unknown("engine", str(engine), ENGINES)
     options = Options(
         engine,
-        _whole("people", USUAL_PEOPLE if people is None else people, 1, limits.PEOPLE),
-        _whole("replications", replications, 1, limits.RUNS),
-        _whole("draws", draws or 0, 0, limits.RUNS),
-        _whole("histories", histories, 0, limits.HISTORY_ROWS),
-        _whole("seed", seed, 0, 2**64),
+        whole_number("people", USUAL_PEOPLE if people is None else people, 1, limits.PEOPLE),
+        whole_number("replications", replications, 1, limits.RUNS),
+        whole_number("draws", draws or 0, 0, limits.RUNS),
+        whole_number("histories", histories, 0, limits.HISTORY_ROWS),
+        whole_number("seed", seed, 0, 2**64),
         scenarios,
     )
     if engine != "cohort":
@@ -82,7 +82,7 @@ def checked(
     return Options(engine, 0, 1, options.draws, 0, options.seed, scenarios), doubts
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
     is_number = isinstance(value, numbers.Real)
     if not is_number or not least <= value <= most or value % 1:
         raise ModelError(f"{name}: expected a whole number from {least} to {most:,}, not {value!r}")

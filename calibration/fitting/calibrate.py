@@ -52,10 +52,10 @@ def calibrate(
     """
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
-    starts = options._whole("starts", starts, 1, MOST_STARTS)
-    iterations = options._whole("iterations", iterations, 1, MOST_ITERATIONS)
-    samples = options._whole("samples", samples, 20, MOST_SAMPLES)
-    seed = options._whole("seed", seed, 0, 2**64)
+    starts = options.whole_number("starts", starts, 1, MOST_STARTS)
+    iterations = options.whole_number("iterations", iterations, 1, MOST_ITERATIONS)
+    samples = options.whole_number("samples", samples, 20, MOST_SAMPLES)
+    seed = options.whole_number("seed", seed, 0, 2**64)
     model, random = as_model(model), np.random.default_rng(seed)
     problem = Problem(model, targets, holdout)
     space, table = problem.space, problem.targets.table

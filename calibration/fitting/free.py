@@ -99,7 +99,12 @@ def joint_priors(
                     f"{scenario.origin}: calibration.columns: {' and '.join(columns)} have a "
                     "joint distribution. Set the same rows of all of them free, or none"
                 )
-            cov = np.array([[_argument(table, s, rows[0]) for s in line] for line in entry.cov])
+            cov = np.array(
+                [
+                    [uncertainty.table_argument(table, s, rows[0]) for s in line]
+                    for line in entry.cov
+                ]
+            )
             for row in range(len(rows[0])):
                 mean = np.array([free[column].start[row] for column in columns])
                 yield [free[column].labels[row] for column in columns], mean, cov[..., row]
@@ -148,9 +153,6 @@ def _number(scenario: Scenario, source: float | str) -> float:
     return scalar(scenario.scope.formula(source, f"'{source}'"), scenario.scope)
 
 
-_argument = uncertainty._argument  # a column of a table, a formula of its columns, or a number
-
-
 def _column(scenario: Scenario, written: str, bounds: Sequence[float | str]) -> Quantity:
     title, _, header = written.partition(".")
     if not header:
@@ -163,7 +165,7 @@ def _column(scenario: Scenario, written: str, bounds: Sequence[float | str]) -> 
         raise ModelError("only a column of numbers that is no key can be fitted")
     rows = np.flatnonzero(~np.isnan(values))
     limits.refuse_above(limits.CELLS, len(rows) * len(values), "rows in a free column")
-    lower, upper = (_argument(table, source, rows) for source in bounds)
+    lower, upper = (uncertainty.table_argument(table, source, rows) for source in bounds)
     prior = _column_prior(table, scenario.spec.tables[title], column, rows)
     is_free = (lower != upper) & (prior.variance > 0)
     lower, upper = np.maximum(lower, prior.floor), np.minimum(upper, prior.ceiling)
@@ -197,16 +199,17 @@ def _column_prior(table: Table, spec: schema.Table, column: str, rows: Integers)
     for entry in spec.uncertain:
         if entry.cov and column in (names := [*map(column_name, entry.columns or ())]):
             position = names.index(column)  # `joint_priors` gives the density
-            variance = _argument(table, entry.cov[position][position], rows)
+            variance = uncertainty.table_argument(table, entry.cov[position][position], rows)
             return Prior(variance=variance).spread_over(len(rows))
         if column_name(entry.column) != column:
             continue
-        dist, value = entry.dist, _argument(table, column, rows)
+        dist, value = entry.dist, uncertainty.table_argument(table, column, rows)
         given = {
-            k: [_argument(table, s, rows) for s in own] for k, own in entry.arguments().items()
+            k: [uncertainty.table_argument(table, s, rows) for s in own]
+            for k, own in entry.arguments().items()
         }
         if dist == "dirichlet":  # each share by itself has a beta distribution
-            [count], sets = given["count"], uncertainty._dirichlet_sets(table, entry.over, rows)
+            [count], sets = given["count"], uncertainty.dirichlet_sets(table, entry.over, rows)
             dist, given = (
                 "beta",
                 {"alpha": [count], "beta": [np.bincount(sets, count)[sets] - count]},

@@ -155,22 +155,22 @@ def _table_quantile(
 ) -> tuple[Integers, Quantile, list[Floats]]:
     """The rows that are drawn, their quantile function, and the numbers that it rests on."""
     if spec.cov is not None:
-        covariance = np.array([[_argument(table, s, rows) for s in line] for line in spec.cov])
+        covariance = np.array([[table_argument(table, s, rows) for s in line] for line in spec.cov])
         joint = distributions.joint_normal(point.T, np.moveaxis(covariance, -1, 0))
         return rows, joint, [covariance]
     arguments = {
-        key: [_argument(table, source, rows) for source in sources]
+        key: [table_argument(table, source, rows) for source in sources]
         for key, sources in spec.arguments().items()
     }
     numbers = [column for columns in arguments.values() for column in columns]
     if spec.dist == "dirichlet":
-        sets = _dirichlet_sets(table, column_name(spec.over), rows)
+        sets = dirichlet_sets(table, column_name(spec.over), rows)
         return rows, distributions.dirichlet(point[0], numbers[0], sets, sets >= 0), numbers
     spread, quantile = distributions.distribution(spec.dist, point[0], arguments)
     return rows[spread], quantile, numbers
 
 
-def _dirichlet_sets(table: Table, over: str, rows: Integers) -> Integers:
+def dirichlet_sets(table: Table, over: str, rows: Integers) -> Integers:
     if over not in table.keys:
         raise ModelError(f"'over': {unknown('key', over, table.keys)}")
     others = [table.column_texts(key) for key in table.keys if key != over]
@@ -186,7 +186,7 @@ def _numeric(table: Table, name: str) -> Floats:
     return numbers
 
 
-def _argument(table: Table, source: float | str, rows: Integers) -> Floats:
+def table_argument(table: Table, source: float | str, rows: Integers) -> Floats:
     """A column, a number, or a formula of the table's columns."""
     is_header = isinstance(source, str) and not re.search(r"^\s*-|[+*/^]| - ", source)
     if is_header and column_name(source) in table.sheet.columns:
