@@ -1,5 +1,6 @@
 """Types for code that runs on NumPy and on JAX alike."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +21,15 @@ def computed_once(values: Array, *, always: Array) -> Array:
     import jax
 
     return jax.lax.cond(always, lambda: values, lambda: jax.numpy.zeros_like(values))
+
+
+def apart(function: Callable[[Array], Array], arrays: Array) -> Array:
+    """`function(arrays)`, fused neither with what makes the arrays nor with what uses it."""
+    import jax
+
+    first = jax.tree.leaves(arrays)[-1].ravel()[0]
+    nothing = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(function, arrays))
+    return jax.lax.cond((first != first) | (first == first), function, lambda _: nothing, arrays)
 
 
 def special(xp: Namespace) -> Namespace:

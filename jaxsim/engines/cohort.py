@@ -17,9 +17,9 @@ import numpy as np
 
 from jaxsim.arrays import Array, Namespace
 from jaxsim.engines.layout import TOLERANCE, Arrays, Layout, Row, Values, start_shares
+from jaxsim.engines.sums import least, products_by, sum_by
 from jaxsim.formula.program import Evaluation
 
-_MOST_UNROLLED = 64
 _IS_DISCOUNTED = np.array([[False], [True]])
 
 
@@ -42,7 +42,7 @@ class _Carry(NamedTuple):
     births: Array  # since people last entered
     ever: Array
     totals: Array
-    lowest: Array  # of the numbers that may not be negative
+    lowest: Array  # in each cohort, of the numbers that may not be negative
 
 
 def run_cohort(layout: Layout, arrays: Arrays, inputs: Mapping[str, Array]) -> Run:
@@ -90,12 +90,12 @@ class _Trace:
             births=self.xp.zeros(draws),
             ever=held,
             totals=self.xp.zeros((cohorts, layout.outcomes, 2, draws)),
-            lowest=self.xp.minimum(lowest, self.size.min(axis=0)),
+            lowest=self.xp.minimum(lowest, self.size),
         )
         last, rows = self._scan(first)
         shares, accrued, averages, weights = rows
         ever, totals = self._by_stratum(last.ever), self._by_stratum(last.totals)
-        valid = (last.lowest >= -TOLERANCE) & self.xp.isfinite(totals).all(axis=(0, 1, 2))
+        valid = (last.lowest >= -TOLERANCE).all(axis=0) & self.xp.isfinite(totals).all(axis=(0, 1, 2))
         valid &= self.xp.isfinite(ever.sum(axis=0)) & (ever.sum(axis=0) > 0)
         if layout.is_population:
             people = self.xp.where(ever > 0, ever, 1.0)
@@ -172,15 +172,15 @@ class _Trace:
             alive = carry.shares[:, np.array(layout.living)].sum(axis=(1, 2))
             added = migrants / self.xp.where(migrants == 0, 1.0, alive)
             # Emigrants may empty a cohort to within rounding.
-            lowest = self.xp.minimum(lowest, ((weight + added) / (weight + 1)).min(axis=0))
+            lowest = self.xp.minimum(lowest, (weight + added) / (weight + 1))
             weight = _without_rounding_below_zero(weight + added)
             joining, ever = joining + self.xp.maximum(added, 0), ever + self.xp.maximum(migrants, 0)
-            lowest += 0 * weight.sum(axis=0)  # NaN if migrants join a cohort that has died out
+            lowest += 0 * weight  # NaN if migrants join a cohort that has died out
         births = self.xp.where(enters.any(), 0.0, carry.births)
         if layout.fertility:
             fertility = row[layout.fertility]
             births += (weight * (carry.shares * fertility).sum(axis=(1, 2))).sum(axis=0)
-            lowest = self.xp.minimum(lowest, fertility.min(axis=(0, 1, 2))) + 0 * births
+            lowest = self.xp.minimum(lowest, least(fertility)) + 0 * births
         return carry._replace(weight=weight, births=births, ever=ever, lowest=lowest), joining
 
     def _treat(self, shares: Array, weight: Array, row: Row) -> tuple[Array, list[Array], Array]:
@@ -206,8 +206,9 @@ class _Trace:
         """The next row's shares, the flow along each move, and the lowest probability."""
         layout = self.layout
         chance = row[layout.probability]
-        stay = 1 - _sum_by(layout.sources, chance, layout.states)
-        lowest = self.xp.minimum(chance.min(axis=(0, 1, 2)), stay.min(axis=(0, 1, 2)))
+        sources, targets = zip(*layout.moves, strict=True)
+        stay = 1 - sum_by(sources, layout.states, chance)
+        lowest = self.xp.minimum(least(chance), least(stay))
         flows = shares[:, layout.sources] * chance
         stayed = shares * _without_rounding_below_zero(stay)
         arrived = self.xp.zeros_like(shares[:, :, :1])
@@ -217,18 +218,18 @@ class _Trace:
             is_target = (np.arange(layout.states) == treatment.to)[:, None, None]
             arrived += is_target * _without_rounding_below_zero(survivors)[:, None, None]
             flows += deaths
-        arrived += _sum_by(layout.targets, flows.sum(axis=2, keepdims=True), layout.states)
+        if cured:
+            arrived += sum_by(targets, layout.states, flows.sum(axis=2, keepdims=True))
+        else:
+            arrived += products_by(targets, layout.states, chance, shares, sources)[:, :, None]
         if layout.times_in_state == 1:
             return stayed + arrived, flows, lowest
         return self.xp.concatenate([arrived, stayed[:, :, :-1]], axis=2), flows, lowest
 
     def _valued(self, shares: Array, values: Values, row: Row) -> Array:
         """[cohort, outcome, draw]."""
-        worth = row[values.field]
-        if worth.shape[2] == 1:
-            shares = shares.sum(axis=2, keepdims=True)
-        products = (shares[:, np.array(values.subjects)] * worth).sum(axis=2)
-        return _sum_by(np.array(values.outcomes), products, self.layout.outcomes)
+        outcomes = self.layout.outcomes
+        return products_by(values.outcomes, outcomes, row[values.field], shares, values.subjects)
 
     def _both_ways(self, values: Array, number: Array) -> Array:
         """[cohort, outcome, draw] to [cohort, outcome, undiscounted and discounted, draw]."""
@@ -237,24 +238,6 @@ class _Trace:
 
     def _by_stratum(self, values: Array) -> Array:
         return values.reshape(self.layout.strata, -1, *values.shape[1:]).sum(axis=1)
-
-
-def _sum_by(groups: Array, values: Array, count: int) -> Array:
-    """Sum [cohort, entry, ...] into [cohort, group, ...]."""
-    shape = (len(values), count, *values.shape[2:])
-    if isinstance(values, np.ndarray):
-        np.add.at((plain := np.zeros(shape)).swapaxes(0, 1), groups, values.swapaxes(0, 1))
-        return plain
-    sums = jnp.zeros(shape)
-    if max(len(groups), count) > _MOST_UNROLLED:
-        return sums.at[:, groups].add(values)
-    # Selects and additions run along the draws and fuse with their neighbours. A scatter does not.
-    for group in np.unique(groups):
-        is_own = (np.arange(count) == group).reshape(-1, *[1] * (values.ndim - 2))
-        sums = jnp.where(
-            is_own, sum(values[:, n, None] for n in np.flatnonzero(groups == group)), sums
-        )
-    return sums
 
 
 def _without_rounding_below_zero(share: Array) -> Array:

@@ -23,6 +23,12 @@ Answer = TypeVar("Answer")
 MOST_DEVICES = 256
 _AXIS = "devices"
 _SHARE_OF_MEMORY = 1 / 8  # for one call; several are under way at a time
+_FOR_CPU = {
+    # XLA keeps to 256-bit vectors unless told, which halves the speed of the random generator.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a task already, and waking another for half a kernel costs more than it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _chosen: ContextVar[Sequence[Any]] = ContextVar("devices", default=())
 
 
@@ -144,9 +150,7 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 @cache
 def _compiled(function: Callable[..., Any], for_cpu: bool) -> Callable[..., Any]:
-    # XLA keeps to 256-bit vectors unless told, which halves the speed of the random generator.
-    options = {"xla_cpu_prefer_vector_width": 512} if for_cpu else None
-    return jax.jit(function, static_argnums=0, compiler_options=options)
+    return jax.jit(function, static_argnums=0, compiler_options=_FOR_CPU if for_cpu else None)
 
 
 def cores() -> int:

@@ -49,6 +49,7 @@ class Builder:
     def __init__(self) -> None:
         self.constants: list[Array] = []
         self._steps: dict[Step, int] = {}
+        self._stacks: dict[int, list[tuple[int, int]]] = {}  # each one's steps and their rows
         self._indexes: dict[tuple[tuple[int, ...], bytes], int] = {}
 
     @property
@@ -117,11 +118,17 @@ class Builder:
         for value in values:
             assert not isinstance(value, Late)
             step = self._source(value)
-            if step not in offsets:
-                offsets[step] = rows
-                rows += value.rows if isinstance(value, Varying) else value.size
-            indexes.append(offsets[step] + _index_of(value))
-        return self._step(Step("stack", tuple(map(Operand, offsets)))), indexes, rows
+            size = value.rows if isinstance(value, Varying) else value.size
+            places = []
+            # A stack's own parts stand in for it, which saves a copy of them for every draw.
+            for part, length in self._stacks.get(step, [(step, size)]):
+                if part not in offsets:
+                    offsets[part], rows = rows, rows + length
+                places.append(offsets[part] + np.arange(length))
+            indexes.append(np.concatenate(places)[_index_of(value)])
+        step = self._step(Step("stack", tuple(map(Operand, offsets))))
+        self._stacks[step] = list(zip(offsets, np.diff([*offsets.values(), rows]), strict=True))
+        return step, indexes, rows
 
     def _early_operand(self, value: Value | Whole, shape: tuple[int, ...], cells: Array) -> Operand:
         if isinstance(value, Whole):

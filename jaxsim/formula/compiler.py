@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.arrays import Floats, Mask
+from jaxsim.formula import curves
 from jaxsim.formula.builder import Builder, Value, Varying, Whole, fixed
+from jaxsim.formula.functions import CURVES
 from jaxsim.formula.scope import Scope
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, fold
 
@@ -108,11 +110,18 @@ class Place:
                 return self.evaluate(self.scope.definition(name).tree, needed)
             case Call(function, arguments):
                 operands = [self.evaluate(argument, needed) for argument in arguments]
-                return self.builder.apply(function, operands, needed)
+                return self._call(function, operands, needed)
             case Lookup():
                 return self._lookup(node, needed)
             case Choice():
                 return self._choose(node, needed)
+
+    def _call(self, function: str, operands: Sequence[Value], needed: Mask) -> Value:
+        def do(operation: str, *own: Value) -> Value:
+            return self.builder.apply(operation, own, needed)
+
+        is_curve = function in CURVES
+        return getattr(curves, function)(do, *operands) if is_curve else do(function, *operands)
 
     def _lookup(self, lookup: Lookup, needed: Mask) -> Value:
         row = self.row_of(lookup, needed)

@@ -114,6 +114,6 @@ NONLINEAR: dict[str, Callable[..., Array]] = {
     "expit": lambda xp, x: special(xp).expit(x),
     "prob": lambda xp, rate, step: -xp.expm1(-rate * step),
     "rate": lambda xp, p, years: -xp.log1p(-p) / years,
-    **{name: getattr(curves, name) for name in CURVES},
+    **curves.PARTS,
 }
 OPERATIONS = LINEAR | NONLINEAR

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.arrays import Array, Namespace, computed_once
+from jaxsim.arrays import Array, Namespace, apart
 from jaxsim.formula.functions import OPERATIONS
 
 _MANY_DRAWS = 64
@@ -85,11 +85,11 @@ class Evaluation:
 
     def _stacked(self, parts: list[Array]) -> Array:
         xp, draws = self.xp, max(part.shape[1] for part in parts)
-        stack = xp.concatenate([xp.broadcast_to(part, (len(part), draws)) for part in parts])
+        parts = [xp.broadcast_to(part, (len(part), draws)) for part in parts]
         if xp is np or draws < _MANY_DRAWS:
-            return stack
-        # Fused into its users, a concatenation keeps XLA from vectorising them.
-        return computed_once(stack, always=xp.isnan(stack[0, 0]) | (stack[0, 0] == stack[0, 0]))
+            return xp.concatenate(parts)
+        # XLA vectorises nothing that it fuses with a concatenation.
+        return apart(xp.concatenate, parts)
 
     def _late(
         self, number: int, row: Array, late: Mapping[str, Array], known: dict[int, Array]

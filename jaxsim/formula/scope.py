@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from jaxsim.errors import ModelError, located, quoted, unknown
-from jaxsim.formula.functions import OPERATIONS, PER_CYCLE, SIGNATURES
+from jaxsim.formula.functions import CURVES, OPERATIONS, PER_CYCLE, SIGNATURES
 from jaxsim.formula.parser import KEYWORDS, NAME, parse, refuse_depth
 from jaxsim.formula.sources import TableSource
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, fold
@@ -320,7 +320,7 @@ class Scope:
                         "or prob() gives one per cycle. Write rate(p, cycle_years)"
                     )
                 arguments.append(Formula(Number(1.0)))
-        assert function in OPERATIONS
+        assert function in OPERATIONS or function in CURVES
         self._require_numbers(f"'{function.replace('negate', '-')}'", *arguments)
         if function in PER_CYCLE:
             arguments.append(self._name("cycle_years", 0))
