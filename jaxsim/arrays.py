@@ -13,23 +13,18 @@ Integers: TypeAlias = npt.NDArray[np.integer[Any]]
 Mask: TypeAlias = npt.NDArray[np.bool_]
 
 
-def computed_once(values: Array, *, always: Array) -> Array:
-    """Keeps XLA from working `values` out anew in each use: it fuses nothing across a branch.
+def computed_once(
+    values: Array, *, always: Array, then: Callable[[Array], Array] = lambda own: own
+) -> Array:
+    """`then(values)`, fused neither with what makes the values nor with what uses the result.
 
-    `always` is true wherever the values matter, in a way that XLA cannot see.
+    XLA fuses nothing across a branch. `always` is true wherever the result matters, in a way that
+    it cannot see.
     """
     import jax
 
-    return jax.lax.cond(always, lambda: values, lambda: jax.numpy.zeros_like(values))
-
-
-def apart(function: Callable[[Array], Array], arrays: Array) -> Array:
-    """`function(arrays)`, fused neither with what makes the arrays nor with what uses it."""
-    import jax
-
-    first = jax.tree.leaves(arrays)[-1].ravel()[0]
-    nothing = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(function, arrays))
-    return jax.lax.cond((first != first) | (first == first), function, lambda _: nothing, arrays)
+    shape = jax.eval_shape(then, values)
+    return jax.lax.cond(always, then, lambda _: jax.numpy.zeros_like(shape), values)
 
 
 def special(xp: Namespace) -> Namespace:

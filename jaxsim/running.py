@@ -219,27 +219,22 @@ class _CycleJob(_Job):
         self.simulations = self._simulations() if chosen.engine == "micro" else {}
 
     def result(self) -> Result:
-        drawn = self._drawn(self.draws) if self.draws else None
-        counted = drawn.findings if drawn else {n: self._findings(n) for n in self.scenarios}
+        drawn, plans = self._drawn(self.draws) if self.draws else None, self.point.plans
+        if drawn:
+            counted, expected = drawn.findings, drawn.expected
+        else:
+            expected = {
+                name: findings.expected(plans[name], run, self.ages[name])
+                for name, run in self.runs.items()
+            }
+            simulated = {name: self._simulated(name) for name in self.simulations}
+            counted, expected = (simulated, expected) if simulated else (expected, {})
         histories = self._histories(int(drawn.numbers[0]) if drawn else 0)
-        moves = self.point.plans[BASE].layout.moves
-        return self._gathered(counted, drawn, self._expected(), histories=histories, _moves=moves)
+        moves = plans[BASE].layout.moves
+        return self._gathered(counted, drawn, expected, histories=histories, _moves=moves)
 
-    def _expected(self) -> dict[str, Findings]:
-        """What the cohort engine finds, where another engine is run."""
-        if not self.simulations:
-            return {}
-        if self.draws:
-            same_draws = Draws(self.scenarios, self.ages, self.options.seed)
-            return same_draws.run(self.options.draws, None).findings
-        plans = self.point.plans
-        return {n: findings.expected(plans[n], run, self.ages[n]) for n, run in self.runs.items()}
-
-    def _findings(self, name: str) -> Findings:
-        run, ages = self.runs[name], self.ages[name]
-        if not self.simulations:
-            return findings.expected(self.point.plans[name], run, ages)
-        simulation = self.simulations[name]
+    def _simulated(self, name: str) -> Findings:
+        simulation, run, ages = self.simulations[name], self.runs[name], self.ages[name]
         tally = simulation.run(self.runs[BASE].averages, run, np.zeros(1, int), self._advance)
         return findings.simulated(simulation, tally, run, ages)
 

@@ -1,14 +1,17 @@
 """Numbers with their uncertainty, in a form in which differences stay paired."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxsim.arrays import Array, Floats, special
+from jaxsim.engines.devices import cores
 
 LEVEL = 0.95
 PERCENTILES = (0.025, 0.975)
+_CELLS_IN_CACHE = 2**16
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,11 @@ class Estimate:
     def columns(self) -> dict[str, Floats]:
         se = lower = upper = np.full(self.value.shape, np.nan)
         if self.draws is not None:
-            lower, upper = _percentiles(self.draws)
-            if self.draws.shape[-1] > 1:
-                se = (self.draws - self.draws[..., :1]).std(axis=-1, ddof=1)
+            rows = self.draws.reshape(-1, self.draws.shape[-1])
+            parts = np.array_split(rows, max(1, min(len(rows), rows.size // _CELLS_IN_CACHE)))
+            with ThreadPoolExecutor(min(len(parts), cores())) as pool:
+                spreads = np.concatenate([*pool.map(_spread_of, parts)], axis=1)
+            se, lower, upper = spreads.reshape(3, *self.value.shape)
         elif self.errors is not None:
             se = np.sqrt((self.errors**2).sum(axis=-1))
             parts = np.count_nonzero(self.errors, axis=-1)  # a batch may be empty
@@ -64,12 +69,18 @@ def mean(sample: Floats) -> Floats:
     return sample[..., 0] + (sample - sample[..., :1]).mean(axis=-1)
 
 
-def _percentiles(draws: Floats) -> Floats:
-    """As `numpy.quantile` gives them, which takes several times as long as a sort."""
-    ordered = np.sort(draws, axis=-1)
-    position = np.array(PERCENTILES) * (draws.shape[-1] - 1)
-    below, above = (ordered[..., whole(position).astype(int)] for whole in (np.floor, np.ceil))
-    return np.moveaxis(below + (above - below) * (position % 1), -1, 0)
+def _spread_of(draws: Floats) -> Floats:
+    """The standard deviation and the percentiles of each row of [row, draw].
+
+    The percentiles are those of `numpy.quantile`, which takes several times as long as a sort.
+    """
+    ordered, count = np.sort(draws, axis=-1), draws.shape[-1]
+    position = np.array(PERCENTILES) * (count - 1)
+    below, above = (ordered[:, whole(position).astype(int)].T for whole in (np.floor, np.ceil))
+    ordered -= draws[:, :1]  # so that equal numbers give exactly 0
+    ordered -= ordered.mean(axis=-1, keepdims=True)
+    se = np.sqrt(np.einsum("rd,rd->r", ordered, ordered) / ((count - 1) or np.nan))
+    return np.stack([se, *(below + (above - below) * (position[:, None] % 1))])
 
 
 def errors_of_mean(sample: Floats) -> Floats:
@@ -93,21 +104,18 @@ class Tails:
     most: int
     _ends: list[Floats] = field(default_factory=list)  # [lowest and negated highest, ..., draw]
     _counts: Array = 0
+    _waiting: list[Floats] = field(default_factory=list)  # until there are enough to sort
 
     def add(self, draws: Floats) -> None:
         """NaN is a draw that has no value."""
-        missing, kept = np.isnan(draws), int(PERCENTILES[0] * self.most) + 2
-        self._counts = self._counts + draws.shape[-1] - missing.sum(axis=-1)
-        if missing.any():
-            ends = [np.where(missing, np.inf, own) for own in (draws, -draws)]
-        else:
-            ordered = np.sort(draws, axis=-1)
-            ends = [ordered[..., :kept], -ordered[..., -kept:]]
-        both = np.concatenate([*self._ends, np.stack(ends)], axis=-1)
-        self._ends = [np.sort(both, axis=-1)[..., :kept].copy()]
+        self._waiting.append(draws)
+        if sum(own.shape[-1] for own in self._waiting) >= 2 * self._kept:
+            self._sort()
 
     def bounds(self) -> Floats:
         """[lower and upper, ...], interpolated as `numpy.quantile` does."""
+        if self._waiting:
+            self._sort()
         ends = self._ends[0]
         position = PERCENTILES[0] * np.maximum(self._counts - 1, 0)[None, ..., None]
         below, above = (
@@ -117,3 +125,18 @@ class Tails:
         with np.errstate(invalid="ignore"):
             lower, upper = below + (above - below) * (position[..., 0] % 1)
         return np.stack([lower, -upper + 0.0])
+
+    @property
+    def _kept(self) -> int:
+        return int(PERCENTILES[0] * self.most) + 2
+
+    def _sort(self) -> None:
+        draws, self._waiting = np.concatenate(self._waiting, axis=-1), []
+        draws.sort(axis=-1)  # NaN comes last
+        counts = draws.shape[-1] - np.isnan(draws).sum(axis=-1, keepdims=True)
+        self._counts = self._counts + counts[..., 0]
+        rank = np.arange(min(self._kept, draws.shape[-1]))
+        ends = [draws[..., rank], -np.take_along_axis(draws, counts - 1 - rank, axis=-1)]
+        both = np.concatenate([*self._ends, np.where(rank < counts, ends, np.inf)], axis=-1)
+        both.sort(axis=-1)
+        self._ends = [both[..., : self._kept].copy()]

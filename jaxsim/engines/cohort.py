@@ -95,7 +95,9 @@ class _Trace:
         last, rows = self._scan(first)
         shares, accrued, averages, weights = rows
         ever, totals = self._by_stratum(last.ever), self._by_stratum(last.totals)
-        valid = (last.lowest >= -TOLERANCE).all(axis=0) & self.xp.isfinite(totals).all(axis=(0, 1, 2))
+        valid = (last.lowest >= -TOLERANCE).all(axis=0) & self.xp.isfinite(totals).all(
+            axis=(0, 1, 2)
+        )
         valid &= self.xp.isfinite(ever.sum(axis=0)) & (ever.sum(axis=0) > 0)
         if layout.is_population:
             people = self.xp.where(ever > 0, ever, 1.0)

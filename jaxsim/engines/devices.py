@@ -23,6 +23,7 @@ Answer = TypeVar("Answer")
 MOST_DEVICES = 256
 _AXIS = "devices"
 _SHARE_OF_MEMORY = 1 / 8  # for one call; several are under way at a time
+_CPU_BYTES = 2**26  # past this, a call's memory is fetched anew from the system each time
 _FOR_CPU = {
     # XLA keeps to 256-bit vectors unless told, which halves the speed of the random generator.
     "xla_cpu_prefer_vector_width": 512,
@@ -77,9 +78,10 @@ def device_name() -> str:
 
 
 def fitting(bytes_each: int, most: int) -> int:
-    """How many of a thing one call should hold, by the memory of a GPU. A power of two."""
+    """How many of a thing one call should hold, by the device's memory. A power of two."""
     memory = (in_use()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-    return min(most, 1 << max(0, int(memory * _SHARE_OF_MEMORY / bytes_each).bit_length() - 1))
+    room = _CPU_BYTES if on_cpu() else memory * _SHARE_OF_MEMORY
+    return min(most, 1 << max(0, int(room / bytes_each).bit_length() - 1))
 
 
 def on_every_device(arrays: Array) -> Array:
@@ -167,6 +169,8 @@ def _on_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterat
         with jax.enable_x64(True), jax.default_device(in_use()[0]):
             return work(task)
 
+    # Once it has freed a block this large, glibc reuses smaller ones, and saves their page faults.
+    np.empty(30 * 2**20, np.uint8)
     # On a GPU, one thread prepares the next block while the device runs the last.
     threads = cores() if on_cpu() else 2
     pending: deque[Future[Answer]] = deque()

@@ -48,6 +48,7 @@ class Plan:
     arrays: Arrays
     inputs: frozenset[str]  # those of `varying` that it reads, and the averages
     sources: Sequence[Source]
+    numbers_per_draw: int  # that the formulas work out before the trace starts
 
     def evaluate(self, inputs: Mapping[str, Floats]) -> Evaluation:
         return Evaluation(np, self.layout.steps, self.arrays.constants, inputs)
@@ -108,7 +109,10 @@ class _Planner:
         )
         inputs = {s.argument for s in layout.steps if s.operation == "input" and not s.late}
         varying = frozenset(self.compiler.varying)
-        return Plan(self.scenario, varying, layout, arrays, frozenset(inputs), self.sources)
+        numbers = self.builder.numbers_per_draw
+        return Plan(
+            self.scenario, varying, layout, arrays, frozenset(inputs), self.sources, numbers
+        )
 
     def _layout(self) -> Layout:
         scenario, timeline, population = self.scenario, self.timeline, self.scenario.population

@@ -6,6 +6,7 @@ It is written as plain arithmetic so that it runs on NumPy, and fuses with its n
 """
 
 import hashlib
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import TypeAlias
 
@@ -60,8 +61,15 @@ def uniforms(key: Words, person: Array, decision: int, cycle_pair: Array) -> Wor
     return a >> np.uint32(1), b >> np.uint32(1)
 
 
-def normal_scores(seed: int, stream: str, positions: Integers, draws: Integers) -> Floats:
-    """Standard normal scores [position, draw]."""
+def normal_scores(
+    seed: int, streams: Sequence[tuple[str, Integers]], draws: Integers
+) -> list[Floats]:
+    """Standard normal scores [position, draw], at some positions of each named stream."""
+    if not streams:
+        return []
+    lengths = [len(positions) for _, positions in streams]
+    keys = np.repeat([stream_key(seed, name) for name, _ in streams], lengths, axis=0)
+    positions = np.concatenate([positions for _, positions in streams])
     counter = (positions.astype(np.uint32)[:, None], draws.astype(np.uint32)[None])
-    words, _ = threefry(stream_key(seed, stream), counter)
-    return np.asarray(special(np).ndtri((words + 0.5) / 2**32))
+    words, _ = threefry((keys[:, 0], keys[:, 1]), counter)
+    return np.split(special(np).ndtri((words + 0.5) / 2**32), np.cumsum(lengths)[:-1])

@@ -110,6 +110,6 @@ class Cohorts:
         return {BASE: base, **runs}
 
 
-def take_draws(arrays: Array, columns: Integers | slice) -> Array:
+def take_draws(arrays: Array, columns: Integers) -> Array:
     """Some draws of every array in a tree."""
-    return jax.tree.map(lambda array: array[..., columns], arrays)
+    return jax.tree.map(lambda array: array.take(columns, axis=-1), arrays)

@@ -48,6 +48,7 @@ def fixed(value: float) -> Floats:
 class Builder:
     def __init__(self) -> None:
         self.constants: list[Array] = []
+        self.numbers_per_draw = 0
         self._steps: dict[Step, int] = {}
         self._stacks: dict[int, list[tuple[int, int]]] = {}  # each one's steps and their rows
         self._indexes: dict[tuple[tuple[int, ...], bytes], int] = {}
@@ -57,7 +58,8 @@ class Builder:
         return tuple(self._steps)
 
     def input(self, name: str, rows: int = 1) -> Varying:
-        return Varying(self._step(Step("input", argument=name)), np.zeros((1, 1, 1), int), rows)
+        step = self._step(Step("input", argument=name), rows)
+        return Varying(step, np.zeros((1, 1, 1), int), rows)
 
     def late_input(self, name: str) -> Late:
         return Late(self._step(Step("input", argument=name, late=True)))
@@ -72,7 +74,7 @@ class Builder:
         cells = [o for o in operands if not isinstance(o, Whole)]
         index, examples = _distinct([_index_of(o) for o in cells], needed)
         early = tuple(self._early_operand(operand, index.shape, examples) for operand in operands)
-        return Varying(self._step(Step(operation, early)), index, len(examples))
+        return Varying(self._step(Step(operation, early), len(examples)), index, len(examples))
 
     def select(self, masks: Sequence[Mask], values: Sequence[Value], needed: Mask) -> Value:
         """In each cell the value whose mask is true, which is known already; NaN if none is."""
@@ -114,7 +116,8 @@ class Builder:
     def _stack(self, values: Sequence[Value]) -> tuple[int, list[Integers], int]:
         """One step that holds the rows of all values, each value's index into it, and its size."""
         offsets: dict[int, int] = {}
-        indexes, rows = [], 0
+        indexes: list[Integers] = []
+        rows = 0
         for value in values:
             assert not isinstance(value, Late)
             step = self._source(value)
@@ -126,7 +129,7 @@ class Builder:
                     offsets[part], rows = rows, rows + length
                 places.append(offsets[part] + np.arange(length))
             indexes.append(np.concatenate(places)[_index_of(value)])
-        step = self._step(Step("stack", tuple(map(Operand, offsets))))
+        step = self._step(Step("stack", tuple(map(Operand, offsets))), rows)
         self._stacks[step] = list(zip(offsets, np.diff([*offsets.values(), rows]), strict=True))
         return step, indexes, rows
 
@@ -162,7 +165,8 @@ class Builder:
             self.constants.append(index)
         return self._indexes[key]
 
-    def _step(self, step: Step) -> int:
+    def _step(self, step: Step, rows: int = 0) -> int:
+        self.numbers_per_draw += rows * (step not in self._steps)
         return self._steps.setdefault(step, len(self._steps))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.arrays import Array, Namespace, apart
+from jaxsim.arrays import Array, Namespace, computed_once
 from jaxsim.formula.functions import OPERATIONS
 
 _MANY_DRAWS = 64
@@ -89,7 +89,8 @@ class Evaluation:
         if xp is np or draws < _MANY_DRAWS:
             return xp.concatenate(parts)
         # XLA vectorises nothing that it fuses with a concatenation.
-        return apart(xp.concatenate, parts)
+        one = parts[-1][0, 0]
+        return computed_once(parts, always=xp.isnan(one) | (one == one), then=xp.concatenate)
 
     def _late(
         self, number: int, row: Array, late: Mapping[str, Array], known: dict[int, Array]

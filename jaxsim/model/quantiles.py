@@ -46,7 +46,7 @@ class _Interpolated:
         with np.errstate(all="ignore"):
             known = self.exact(points[None] * LARGEST_SCORE, *self.shapes)
             series = np.linalg.solve(chebyshev.chebvander(points, _POINTS - 1), known.T)
-            series[np.abs(series) < _TOLERANCE / 1000] = 0.0
+            series[np.abs(series[::-1]).cumsum(axis=0)[::-1] < _TOLERANCE / 10] = 0.0
             truth = self.exact(between[None] * LARGEST_SCORE, *self.shapes)
             missed = ~(np.abs(chebyshev.chebval(between, series) - truth) < _TOLERANCE).all(axis=1)
         series[:, missed] = 0.0
@@ -70,7 +70,12 @@ def _logit_beta(z: Floats, alpha: Floats, beta: Floats) -> Floats:
 
 def gamma(shape: Floats, scale: Floats) -> Callable[[Floats], Floats]:
     logarithm = _Interpolated(_log_gamma, shape)
-    return lambda scores: np.exp(logarithm(scores)) * scale[:, None]
+
+    def quantile(scores: Floats) -> Floats:
+        values = logarithm(scores)
+        return np.multiply(np.exp(values, out=values), scale[:, None], out=values)
+
+    return quantile
 
 
 def beta(alpha: Floats, beta: Floats) -> Callable[[Floats], Floats]:

@@ -123,10 +123,12 @@ def of_table(table: Table, spec: schema.Uncertain, place: str) -> Uncertainty:
         positions = (positions[:, None] + len(columns) * rows).ravel()
         labels = [f"{name}[{table.label(row)}]" for name in inputs for row in rows.tolist()]
     background = padded(point.T).T
+    steady = np.setdiff1d(np.arange(background.shape[1]), rows)
 
     def draw(scores: Floats) -> tuple[Sequence[Floats], Floats]:
         drawn = quantile(scores)
-        values = np.repeat(background[:, :, None], scores.shape[1], axis=2)
+        values = np.empty((*background.shape, scores.shape[1]))
+        values[:, steady] = background[:, steady, None]
         values[:, rows] = drawn.reshape(len(columns), len(rows), scores.shape[1])
         return list(values), special(np).ndtr(scores) if spec.together else drawn
 

@@ -1,4 +1,5 @@
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -41,6 +42,7 @@ def test_the_cohort_engine_and_the_microsimulation_lower_for_cuda(sections):
     code = for_cuda(lambda *own: _simulate_block(static, *own), task.tables, task.blocks[0].tiles)
     assert "while" in code
     assert "callback" not in code
+    assert not re.search(r"x(992|31x32)xf64", code)  # no 64-bit float for each person
     if not sections:
         assert "f64" not in code
 
@@ -61,7 +63,7 @@ def test_a_block_is_halved_when_memory_runs_out(monkeypatch):
     monkeypatch.setattr(devices, "compiled", short_of_memory)
     monkeypatch.setattr(devices, "_too_long", {})
     pd.testing.assert_frame_equal(jaxsim.run(UNCERTAIN, **options).trace, expected.trace)
-    assert refused == [2048, 1024, 512, 1024, 512]  # first the draws, then the people
+    assert refused == [4096, 2048, 1024, 512, 1024, 512]  # first the draws, then the people
 
 
 def test_a_gpus_blocks_follow_its_memory_and_change_no_count(monkeypatch):

@@ -152,3 +152,13 @@ def test_invalid_draws_leave_every_scenario_and_too_many_fail():
     assert set(pick(result.draws, scenario="base").draw) == kept
     with pytest.raises(jaxsim.ModelError, match=r"scenario 'drawn': over 1% .* outside 0 to 1"):
         jaxsim.run(model(0.13), draws=4000)
+
+
+@pytest.mark.parametrize("batch", [1, 7, 500])
+def test_percentiles_from_the_extremes_alone_equal_numpys(batch):
+    draws = np.random.default_rng(1).normal(size=(4, 500))
+    draws[1, ::3], draws[2, 1:], draws[3] = np.nan, np.nan, draws[3].round()
+    tails = Tails(most=500)
+    for first in range(0, 500, batch):
+        tails.add(draws[:, first : first + batch])
+    np.testing.assert_allclose(tails.bounds(), np.nanquantile(draws, [0.025, 0.975], axis=1))

@@ -1,10 +1,13 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxsim
+from jaxsim.formula.curves import lognormal
+from jaxsim.formula.derivatives import differentiable
 from tests.models import evaluated, illness, pick, simple, value
 
 
@@ -52,6 +55,24 @@ def test_curves_equal_scipys_from_zero_to_far_in_the_tail(formula):
         expected = -np.expm1(CURVES[formula].logsf(t + 0.25) - CURVES[formula].logsf(t))
         found = evaluated(formula, parameters={"t": t}, time={"cycles": 1, "cycle_years": 0.25})
         assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_lognormal_and_its_slope_hold_on_both_sides_of_each_seam():
+    t = np.array([0, 1e-3, 0.5, 1, 3, 7.3, 7.5, 40, 1e4])[:, None]
+    meanlog, sdlog = np.array([-5.0, 0, 0.2, 2]), np.array([0.1, 0.1, 1, 0.3])
+
+    def scipys(meanlog):
+        survival = stats.lognorm(sdlog, scale=np.exp(meanlog)).logsf
+        return -np.expm1(survival(t + 0.01) - survival(t))
+
+    def ours(meanlog):
+        return lognormal(lambda part, *own: differentiable(part)(*own), t, meanlog, sdlog, 0.01)
+
+    with jax.enable_x64(True):
+        found, slope = jax.jit(lambda m: jax.jvp(ours, [m], [np.ones(4)]))(meanlog)
+    np.testing.assert_allclose(found, scipys(meanlog), rtol=1e-7, atol=1e-300)
+    change = (scipys(meanlog + 1e-5) - scipys(meanlog - 1e-5)) / 2e-5
+    np.testing.assert_allclose(slope, change, rtol=1e-4, atol=1e-7)
 
 
 def test_a_named_formula_sees_the_place_where_it_is_used():
