@@ -1,4 +1,4 @@
-"""How long the report adds to `jaxsim run moon`: python benchmarks/report.py [MODEL] [REPEATS]"""
+"""How long the report adds to `jaxsim run moon`: python -m benchmarks.report [MODEL] [REPEATS]"""
 
 import statistics
 import subprocess

@@ -14,8 +14,9 @@ from jaxsim.analysis.measure import Measure, pooled
 from jaxsim.analysis.sensitivity import Analysis
 from jaxsim.analysis.terms import terms_of
 from jaxsim.engines.scenarios import Cohorts, chosen_scenarios
-from jaxsim.errors import ModelError, ModelWarning, located, unknown
+from jaxsim.errors import ModelError, ModelWarning, located, suggestion, unknown
 from jaxsim.model.load import Model, ModelSource, as_model
+from jaxsim.model.scenario import Scenario
 from jaxsim.result import Result
 from jaxsim.running import run
 
@@ -50,7 +51,7 @@ def sensitivity(
     origin = model._document.origin
     with located(origin):
         measure = Measure.chosen(outcome, discounted, terms_of(model, chosen), chosen)
-        choice = _Choice(*inputs_of(chosen), _as_spans(vary))
+        choice = _Choice(chosen, _as_spans(vary))
         every = list(choice.known.values())
         inputs, pairs = choice.one_way(), choice.two_way(two_way)
     result = run(model, scenarios=list(chosen))
@@ -112,8 +113,9 @@ def _is_number(value: Any) -> bool:
 class _Choice:
     """From the names that the user gives to inputs with their spans."""
 
-    def __init__(self, known: Mapping[str, Input], structural: list[str], spans: Spans) -> None:
-        self.known, self.structural, self.spans = known, structural, spans
+    def __init__(self, scenarios: Mapping[str, Scenario], spans: Spans) -> None:
+        self.scenarios, self.spans = scenarios, spans
+        self.known, self.structural = inputs_of(scenarios)
 
     def one_way(self) -> list[Input]:
         chosen = [self._named(label) for label in self.spans] or self._usual()
@@ -149,9 +151,13 @@ class _Choice:
                 "within a run. Set it in separate runs"
             )
         if label not in self.known:
-            raise ModelError(
-                f"the results use no such input: {unknown('input', label, self.known)}"
-            )
+            if any(label in own.spec.parameters for own in self.scenarios.values()):
+                others = [own for own in self.known if own.startswith(f"{label} in ")]
+                cause = "it is not one number, or no result depends on it"
+                raise ModelError(
+                    f"'{label}' cannot vary: {cause}. {suggestion(label, others)}".strip()
+                )
+            raise unknown("input", label, self.known)
         if (span := self.spans.get(label)) is None:
             own = by_quantile(self.known[label])
             if own.span[0] == own.span[1]:

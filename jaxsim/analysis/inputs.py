@@ -9,7 +9,7 @@ import numpy as np
 from jaxsim.arrays import Floats, special
 from jaxsim.formula.compiler import padded
 from jaxsim.model.constants import scalar
-from jaxsim.model.scenario import Scenario
+from jaxsim.model.scenario import BASE, Scenario
 from jaxsim.model.uncertainty import Uncertainty
 
 SPREAD = 0.2  # either way, for an input with no distribution
@@ -26,7 +26,7 @@ class Input:
     at: Callable[[Floats], Mapping[str, Floats]]  # from settings to what the engine takes
     value: float  # its setting in the model
     span: tuple[float, float]
-    basis: str  # of the span
+    basis: str = f"±{SPREAD:.0%}"  # of the span
     unit: str = "value"  # of a setting; for a column, "multiple" or "quantile"
     limits: tuple[float, float] = (-np.inf, np.inf)
 
@@ -52,8 +52,12 @@ def inputs_of(scenarios: Mapping[str, Scenario]) -> tuple[dict[str, Input], list
     A value that scenarios give for themselves is an input apart, as "NAME in SCENARIO".
     """
     sharing: dict[str, dict[object, list[Scenario]]] = defaultdict(lambda: defaultdict(list))
+    uses = {name: scenario.uses for name, scenario in scenarios.items()}
+    # Whichever scenario asks for an average, it is taken over the inputs of `base`.
+    asked, averages = frozenset().union(*uses.values()), scenarios[BASE].scope.averages
+    uses[BASE] = uses[BASE].union(*(averages[name].uses for name in asked & averages.keys()))
     for scenario in scenarios.values():
-        columns = sorted(name for name in scenario.uses if _is_numeric_column(scenario, name))
+        columns = sorted(n for n in uses[scenario.name] if _is_numeric_column(scenario, n))
         for name in (*scenario.parameters, *columns):
             sharing[name][_ownership(scenario, name)].append(scenario)
     found, structural = {}, []
@@ -63,7 +67,7 @@ def inputs_of(scenarios: Mapping[str, Scenario]) -> tuple[dict[str, Input], list
             label = name if is_plain else f"{name} in {sharers[0].name}"
             if any(name in scenario.structural for scenario in sharers):
                 structural.append(label)
-            elif any(name in scenario.uses for scenario in sharers):
+            elif any(name in uses[scenario.name] for scenario in sharers):
                 found[label] = (_column if "." in name else _parameter)(label, name, tuple(sharers))
     return found, structural
 
@@ -111,27 +115,20 @@ def _ownership(scenario: Scenario, name: str) -> object:
     return as_written(scenario, name).tobytes(), source and source.identity
 
 
+def _around(value: float) -> tuple[float, float]:
+    return value - SPREAD * abs(value), value + SPREAD * abs(value)
+
+
 def _column(label: str, name: str, scenarios: tuple[Scenario, ...]) -> Input:
     rows = as_written(scenarios[0], name)
-    span, basis = (1 - SPREAD, 1 + SPREAD), f"±{SPREAD:.0%}"
-    return Input(
-        label,
-        name,
-        scenarios,
-        lambda x: {name: rows * x},
-        1.0,
-        span,
-        basis,
-        "multiple",
-        (0, np.inf),
-    )
+    plain = Input(label, name, scenarios, lambda x: {name: rows * x}, 1.0, _around(1.0))
+    return replace(plain, unit="multiple", limits=(0, np.inf))
 
 
 def _parameter(label: str, name: str, scenarios: tuple[Scenario, ...]) -> Input:
     first = scenarios[0]
     value, spec = first.parameters[name], first.spec.parameters[name]
-    span = (value - SPREAD * abs(value), value + SPREAD * abs(value))
-    plain = Input(label, name, scenarios, lambda x: {name: x[None]}, value, span, f"±{SPREAD:.0%}")
+    plain = Input(label, name, scenarios, lambda x: {name: x[None]}, value, _around(value))
     if spec.dist != "normal" and value > 0:
         plain = replace(plain, limits=(0, 1 if spec.dist in ("beta", "dirichlet") else np.inf))
     if spec.set is not None:

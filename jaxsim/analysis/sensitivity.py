@@ -51,13 +51,8 @@ class Analysis:
         for number, (scenario, versus) in enumerate(self.measure.subjects):
             bars: list[dict[str, Any]] = [
                 {"scenario": scenario, "versus": versus, "input": own.label, "unit": own.unit}
-                | {
-                    "setting": own.value,
-                    "low": own.span[0],
-                    "high": own.span[1],
-                    "basis": own.basis,
-                }
-                | {"value": centres[number], **_bar(line[number])}
+                | {"setting": own.value, "low": own.span[0], "high": own.span[1]}
+                | {"basis": own.basis, "value": centres[number], **_bar(line[number])}
                 for own, line in zip(self.inputs, values, strict=True)
             ]
             rows += sorted(bars, key=lambda bar: -np.nan_to_num(bar["swing"]))
@@ -92,7 +87,9 @@ class Analysis:
         for own, near, far, before, after in brackets:
             # Neither the end of the valid numbers, nor a tie at the input's very limit, is a flip.
             if min(before, after) >= 0 and far not in own.limits:
-                within = "yes" if own.span[0] <= (flip := (near + far) / 2) <= own.span[1] else "no"
+                # A range may lie wholly to one side, and then a flip on the way holds within it.
+                flip, ends = (near + far) / 2, (*own.span, own.value)
+                within = "yes" if min(ends) <= flip <= max(ends) else "no"
                 rows.append(
                     (own.label, own.unit, own.value, flip, names[before], names[after], within)
                 )
@@ -116,7 +113,8 @@ class Analysis:
             outcomes = self._found[id(request)]
             columns: dict[str, Array] = {"scenario": scenarios, "versus": others}
             for prefix, (own, settings) in zip(prefixes, request.items(), strict=True):
-                columns |= {f"{prefix}input": own.label, f"{prefix}setting": settings}
+                varied = {"input": own.label, "unit": own.unit, "setting": settings}
+                columns |= {prefix + name: column for name, column in varied.items()}
             columns["value"] = values = self.measure.values(outcomes)
             columns["best"] = names[self.measure.decisions(outcomes)]
             parts.append({n: np.broadcast_to(c, values.shape).ravel() for n, c in columns.items()})

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsim.analysis.inputs import Input, as_written
 from jaxsim.analysis.measure import Outcomes, pooled
 from jaxsim.arrays import Floats
+from jaxsim.engines import devices
 from jaxsim.engines.scenarios import Cohorts
 from jaxsim.model.scenario import Scenario
 
@@ -68,7 +69,8 @@ class _Engine:
             for own, cohorts in layouts
         )
         rows = sum(len(as_written(own.scenarios[0], own.name)) for own in inputs)
-        self.width = max(1, _CELLS_PER_CALL // (self.cells + rows))
+        shared_by = len(devices.in_use())  # each takes an equal part of a call
+        self.width = shared_by * max(1, _CELLS_PER_CALL // (self.cells + rows) // shared_by)
         self.is_compiled = False
 
     def outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:

@@ -122,9 +122,12 @@ def _impact(result: Contents) -> Blocks:
         yield Table(tables.prices(result), left=2)
     if result.life_years is not None:
         yield Heading("Years of life gained and lost")
-        table = tables.life_years(result)
-        caption = "Undiscounted years within the model's horizon: + gained, - lost"
-        yield Table(table, caption, left=2 + ("Stratum" in table))
+        if (result.life_years[["value", "lower", "upper"]].abs() > words.NO_YEARS).any(axis=None):
+            table = tables.life_years(result)
+            caption = "Undiscounted years within the model's horizon: + gained, - lost"
+            yield Table(table, caption, left=2 + ("Stratum" in table))
+        else:
+            yield "No scenario changes how long people live."
     if result.budget_impact is not None:
         yield Heading("Budget impact")
         yield course_plots.budget(result)

@@ -16,6 +16,7 @@ from jaxsim.model.scenario import BASE
 from jaxsim.report import reading
 from jaxsim.report.canvas import MOST_LINES, line_style, panels, percent
 from jaxsim.report.page import Plot
+from jaxsim.report.wording import series
 
 _MOST_PANELS, _MOST_STATES = 6, 8
 
@@ -100,9 +101,9 @@ def scenarios(result: Contents) -> Plot | None:
         x = "cycle"
     people = table.groupby(["scenario", "state", x], sort=False).people.sum()
     shares = people / people.groupby(["scenario", x]).transform("sum")
-    table = shares.rename("prevalence").reset_index().sort_values(x, kind="stable")
-    states = cuts.commonest(shares.rename("prevalence").reset_index(), _MOST_PANELS)
-    lines = dict(iter(table.groupby(["state", "scenario"])))
+    table = shares.rename("prevalence").reset_index()
+    states = cuts.commonest(table, _MOST_PANELS)
+    lines = dict(iter(table.sort_values(x, kind="stable").groupby(["state", "scenario"])))
     columns = 2 if len(states) == 4 else 3
     with panels(states, x.capitalize(), "Prevalence", key=names, columns=columns, height=1.7) as (
         figure,
@@ -130,6 +131,8 @@ def outcomes(result: Contents) -> Plot | None:
     names = [n for n in running if n != "life_years" and table.total[table.outcome == n].any()]
     if not (names := cuts.first(names, _MOST_PANELS, "outcomes")):
         return None
+    if once := [name for name in base.outcomes if name not in running]:
+        cuts.note += f" Not shown, for having one-off values: {series(once)}."
     levels = cuts.first([", ".join(own) for own in timeline.combinations], 7, "strata")
     # [total and bounds, group, row, outcome]
     values = (

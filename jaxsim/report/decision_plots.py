@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsim.analysis.contents import Contents
 from jaxsim.analysis.frontier import FRONTIER
+from jaxsim.model.distributions import Z95
 from jaxsim.report import reading
 from jaxsim.report.canvas import (
     COLOURS,
@@ -79,7 +80,7 @@ def evpi(result: Contents) -> Plot:
     table = result.evpi
     with panels([""], _threshold_axis(result), "EVPI per person", height=2.1) as (figure, [panel]):
         panel.plot(table.threshold, table.value, color=COLOURS[1])
-        lower, upper = (table.value + sign * 1.96 * table.se for sign in (-1, 1))
+        lower, upper = (table.value + sign * Z95 * table.se for sign in (-1, 1))
         panel.fill_between(table.threshold, lower, upper, color=COLOURS[1], alpha=0.18, lw=0)
         panel.set(xlim=(0, table.threshold.max()), ylim=(0, None))
     caption = "The expected value of perfect information, with its 95% Monte Carlo interval."
@@ -109,7 +110,7 @@ def convergence(result: Contents) -> Plot:
     benefit = row.threshold * effect - cost
     lead = (benefit[row.best] - benefit[row.rival]).expanding()
     at = np.unique(np.linspace(len(cost) // 50, len(cost) - 1, 200).astype(int))
-    mean, error = lead.mean().to_numpy()[at], 1.96 * lead.std().to_numpy()[at] / np.sqrt(at + 1)
+    mean, error = lead.mean().to_numpy()[at], Z95 * lead.std().to_numpy()[at] / np.sqrt(at + 1)
     with panels([""], "Draws", "Lead in net benefit", height=1.8) as (figure, [panel]):
         panel.plot(at + 1, mean, color=COLOURS[1])
         panel.fill_between(at + 1, mean - error, mean + error, color=COLOURS[1], alpha=0.18, lw=0)

@@ -1,15 +1,18 @@
 """A model's inputs and formulas as its author wrote them, with their sources."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import pandas as pd
 
 from jaxsim.analysis.contents import Contents
-from jaxsim.model import schema
 from jaxsim.model.scenario import Scenario
+from jaxsim.model.sections import Noted
 from jaxsim.report import reading
 from jaxsim.report.page import Block, Table
+from jaxsim.report.quoting import distribution, written
+
+_CREDITS = {"note", "source"}
+_ELSEWHERE = {"parameters", "tables", "interventions"}
 
 
 def inputs(result: Contents) -> Iterator[Block]:
@@ -20,23 +23,19 @@ def inputs(result: Contents) -> Iterator[Block]:
         where = "" if scenario is base else f" in {scenario.name}"
         for name, spec in scenario.spec.parameters.items():
             if not where or spec != base.spec.parameters.get(name):
-                spread = _spread(spec) if name in scenario.uncertain else ""
-                parameters.append((name + where, _written(spec.value), spread, _credit(spec)))
+                spread = distribution(spec) if name in scenario.uncertain else ""
+                parameters.append((name + where, written(spec.value), spread, _credit(spec)))
         for name, table in scenario.spec.tables.items():
             if not where or name in scenario.own:
                 tables.append((name + where, *_table(scenario, name), _credit(table)))
     changes = [
-        (name, "; ".join(_entries(overlay)))
+        (name, written(overlay))
         for name, overlay in result.model._file.scenarios.items()
         if name in result.record["options"]["scenarios"]
     ]
     interventions = [
-        (
-            name,
-            "; ".join(_entries(spec.model_dump(exclude_unset=True, exclude={"note", "source"}))),
-            _credit(spec),
-        )
-        for name, spec in base.spec.interventions.items()
+        (name, written(own.model_dump(exclude_unset=True, exclude=_CREDITS)), _credit(own))
+        for name, own in base.spec.interventions.items()
     ]
     for caption, header, rows in (
         ("Parameters", ["Name", "Value", "Distribution", "Source"], parameters),
@@ -50,15 +49,11 @@ def inputs(result: Contents) -> Iterator[Block]:
 
 def structure(result: Contents) -> Table:
     """The sections that say how the model works."""
-    sections = {"time", "population", "start", "formulas", "transitions", "rates", "outcomes"}
-    given = reading.base_of(result).spec.model_dump(exclude_unset=True, include=sections)
+    given = reading.base_of(result).spec.model_dump(exclude_unset=True, exclude=_ELSEWHERE)
     rows = [
-        (
-            section if n == 0 else "",
-            key,
-            "; ".join(_entries(own)) if isinstance(own, Mapping) else _written(own),
-        )
+        (section if n == 0 else "", key, written(own))
         for section, entries in given.items()
+        if isinstance(entries, dict)
         for n, (key, own) in enumerate(entries.items())
     ]
     return Table(pd.DataFrame(rows, columns=["Section", "Key", "As written"]), "How base works")
@@ -77,35 +72,12 @@ def _table(scenario: Scenario, name: str) -> tuple[str, str]:
     keys = f" by {', '.join(spec.keys)}" if spec.keys else ""
     file = f"{spec.file.name}: " if spec.file else ""
     spreads = [
-        f"{own.column or ', '.join(own.columns or ())}: {_spread(own)}"
+        f"{own.column or ', '.join(own.columns or ())}: {distribution(own)}"
         + ", rows together" * own.together
         for own in spec.uncertain
     ]
     return f"{file}{rows:,} row{'s' * (rows != 1)}{keys}", "; ".join(spreads)
 
 
-def _spread(spec: schema.Parameter | schema.Uncertain) -> str:
-    arguments = [
-        f"{key} {' to '.join(map(_written, own))}" for key, own in spec.arguments().items()
-    ]
-    return f"{spec.dist} ({', '.join(arguments) or 'jointly'})"
-
-
-def _credit(spec: Any) -> str:
+def _credit(spec: Noted) -> str:
     return " — ".join(filter(None, (spec.source, spec.note)))
-
-
-def _entries(given: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[str]:
-    for key, own in given.items():
-        if isinstance(own, Mapping):
-            yield from _entries(own, (*path, str(key)))
-        else:
-            yield f"{schema.key_path(*path, str(key))} = {_written(own)}"
-
-
-def _written(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_written, value))}]"
-    if isinstance(value, pd.DataFrame):
-        return "a DataFrame"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -13,7 +13,7 @@ from jaxsim.report import reading
 from jaxsim.report.reading import overall
 from jaxsim.report.wording import decimals, fixed, interval, number
 
-BUDGET_YEARS = 10
+_BUDGET_YEARS = 10
 _STATUSES = {"extended": "extendedly dominated"}
 
 
@@ -140,7 +140,7 @@ def budget(result: Contents) -> pd.DataFrame:
     rows = overall(result, result.budget_impact)
     largest = max(abs(row.value) for row in rows)
     first = min((row.year for row in rows if abs(row.value) > 1e-9 * largest), default=rows[0].year)
-    rows = [row for row in rows if first <= row.year < first + BUDGET_YEARS]
+    rows = [row for row in rows if first <= row.year < first + _BUDGET_YEARS]
     places = decimals((row.value for row in rows), 4)
     years = list(dict.fromkeys(row.year for row in rows))
     lines = []
@@ -244,7 +244,10 @@ def _estimates(
     columns = {name: [fixed(row.value, n, sign) for row, n in zip(rows, places, strict=True)]}
     if reading.interval_name(result):
         pairs = zip(rows, places, strict=True)
-        columns["95% interval"] = [interval(row.lower, row.upper, n, sign) for row, n in pairs]
+        columns["95% interval"] = [
+            interval(row.lower, row.upper, n, sign) * bool(row.lower < row.upper)
+            for row, n in pairs
+        ]
     return columns
 
 

@@ -11,7 +11,10 @@ def decimals(values: Iterable[float], digits: int = 5) -> int:
 
 
 def fixed(value: float, places: int, sign: str = "") -> str:
-    return "" if math.isnan(value) else f"{value:{sign if value else ''}z,.{places}f}"
+    """What rounds to 0 has no sign."""
+    return (
+        "" if math.isnan(value) else f"{value:{sign if round(value, places) else ''}z,.{places}f}"
+    )
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -26,11 +29,11 @@ def interval(lower: float, upper: float, places: int, sign: str = "") -> str:
     return "" if math.isnan(lower) else " to ".join(fixed(x, places, sign) for x in (lower, upper))
 
 
-def series(names: Sequence[str], most: int = 8) -> str:
+def series(names: Sequence[str], most: int = 8, joint: str = "and") -> str:
     """A, B and C."""
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
-    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+    return f" {joint} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
 def shortened(text: str, most: int) -> str:

@@ -12,6 +12,8 @@ from jaxsim.report import reading
 from jaxsim.report.reading import at_threshold, overall
 from jaxsim.report.wording import number, series
 
+NO_YEARS = 1e-9  # a smaller difference is rounding
+
 
 def findings(result: Contents) -> list[str]:
     """The most important first."""
@@ -127,18 +129,19 @@ def sensitivity(result: Contents) -> Iterator[str]:
     if held := result.record["sensitivity"]["held"]:
         yield f"Uncertain, but not among those varied: {series(held)}."
     if result.flips is not None:
-        flips: list[Any] = list(result.flips[result.flips.within_range == "yes"].itertuples())
-        changes = list(map(_flip, flips))
-        if changes:
-            yield f"Within the ranges, the choice changes {series(changes, 5)}."
-        else:
+        flips = result.flips[result.flips.within_range == "yes"]
+        for best, own in flips.groupby("then_best", sort=False):
+            conditions = series(list(map(_flip, own.head(4).itertuples())), joint="or")
+            more = f", and in {len(own) - 4} more of the ways in flips.csv" * (len(own) > 4)
+            yield f"Within the ranges, the choice changes to {best} if {conditions}{more}."
+        if flips.empty:
             yield "None of the inputs varied changes the choice within its range."
 
 
 def _flip(row: Any) -> str:
     name = row.input if row.unit == "value" else f"the {row.unit} of {row.input}"
     way = "rises above" if row.flip > row.setting else "falls below"
-    return f"to {row.then_best} if {name} {way} {number(row.flip)}"
+    return f"{name} {way} {number(row.flip)}"
 
 
 def _outcomes(result: Contents) -> Iterator[str]:
@@ -158,7 +161,7 @@ def _outcomes(result: Contents) -> Iterator[str]:
 def _life_years(result: Contents) -> Iterator[str]:
     changes = defaultdict(list)
     for row in overall(result, result.life_years):
-        if abs(row.value) > 1e-9:
+        if abs(row.value) > NO_YEARS:
             verb = "gains" if row.value > 0 else "loses"
             changes[row.versus].append(f"{row.scenario} {verb} {number(abs(row.value), 3)}")
     for versus, parts in changes.items():

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from jaxsim import ModelError
-from jaxsim_cli import terminal
+from jaxsim_cli import jobs, terminal
 from jaxsim_cli.summary import ReportOption, show_files, show_sensitivity
 from jaxsim_cli.terminal import ModelArgument, ScenarioOption, SetOption
 
@@ -24,7 +24,10 @@ def sensitivity(
         typer.Option(metavar="INPUT,INPUT", help="Vary two inputs together. May be repeated."),
     ] = None,
     outcome: Annotated[
-        str | None, typer.Option(metavar="NAME", help="An outcome, nmb or icer.  [default: nmb]")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="An outcome, nmb or icer.  [default: nmb, if there is a choice]"
+        ),
     ] = None,
     undiscounted: Annotated[
         bool, typer.Option("--undiscounted", help="Take the outcome undiscounted.")
@@ -38,6 +41,9 @@ def sensitivity(
     ] = True,
     scenario: ScenarioOption = None,
     settings: SetOption = None,
+    inputs: Annotated[
+        Path | None, typer.Option(metavar="FILE.xlsx", help="Take the inputs of this workbook.")
+    ] = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="For the results.  [default: results/MODEL-sensitivity]"),
@@ -52,7 +58,7 @@ def sensitivity(
     folder = out or terminal.default_folder(model, "-sensitivity")
     refuse_unusable_folder(folder)
     result = jaxsim.sensitivity(
-        terminal.load_model(model, settings),
+        jobs.with_inputs(model, inputs, terminal.read_settings(settings)),
         vary=spans,
         two_way=pairs,
         outcome=outcome,

@@ -13,6 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxsim
+from jaxsim.report import assembly, sources
 from jaxsim.report.page import Page, Section, Table
 from tests.decision.options import normal, options
 from tests.models import illness, pick, simple
@@ -188,16 +189,22 @@ def test_no_report_skips_it_and_takes_an_old_one_away(command):
     assert columns[:5] == ["scenario", "cost", "effect", "icer", "status"]
 
 
-def test_the_sensitivity_command(command):
-    arguments = ["--vary", "c_B=5000:20000", "--two-way", "c_B,hr_B", "--threshold", "1e5"]
-    code, out, _ = command(
-        "sensitivity", "sick-sicker", "--scenario", "B", *arguments, "--out", "s"
+def test_a_difference_that_is_only_rounding_is_not_shown_as_one(tmp_path):
+    model = illness(
+        population={"size": 1e6}, outcomes={"x": {"start": 1}, "y": {"state": {"*": 1}}}
     )
-    assert code == 0 and "to base if c_B rises above 16,987" in " ".join(out.split())
-    assert {"tornado.svg", "two_way.png", "elasticities.csv"} <= {
-        p.name for p in Path("s").iterdir()
-    }
-    assert "c_B matters most" in report("s").text
+    result = jaxsim.run(model | {"scenarios": {"s": {"transitions": {"* -> Dead": 0.05 - 1e-15}}}})
+    assert 0 < abs(result.life_years.value[0]) < 1e-12
+    text = Parsed(assembly.page(result).html()).text
+    assert "No scenario changes how long people live" in text and "+0.0" not in text
+    assert "Not shown, for having one-off values: x." in text
+
+
+def test_the_report_quotes_conditions():
+    model = simple(rates={"Alive -> Dead": 0.1}, conditions={"c": {"onset": 0.05}})
+    del model["transitions"]
+    rows = sources.structure(jaxsim.run(model)).frame.to_numpy().tolist()
+    assert ["conditions", "c", "onset = 0.05"] in rows
 
 
 @pytest.mark.parametrize(

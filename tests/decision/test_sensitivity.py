@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsim
+from jaxsim.analysis import sweep
 from tests.decision.options import normal, options
 from tests.models import illness, pick, value
 
@@ -122,6 +123,43 @@ def test_closed_forms_of_flips_and_of_the_elasticities_of_an_icer():
     table = pick(result.elasticities, scenario="a")
     assert dict(zip(table.input, table.elasticity, strict=True)) == pytest.approx({"e": -2, "c": 1})
     assert list(pick(result.tornado, scenario="a", input="c").iloc[0][["low", "high"]]) == [40, 60]
+
+
+def test_a_flip_on_the_way_to_a_range_counts_as_within_it():
+    model = options({"c": 50}, base=(0, 0), a=("c", 3))
+    result = jaxsim.sensitivity(model, vary={"c": (500, 600)}, threshold=150, elasticities=False)
+    assert set(result.one_way.best) == {"base"}
+    assert "changes to base if c rises above 450" in result._repr_html_()
+
+
+def test_an_average_follows_inputs_that_base_has_no_other_use_for():
+    def model(scale=1, k=2):
+        ratios = pd.DataFrame({"state": ["Well", "Sick"], "x": [scale, 3 * scale]})
+        return illness(
+            parameters={"k": k},
+            tables={"t": {"data": ratios, "keys": ["state"]}},
+            scenarios={
+                "s": {
+                    "parameters": {"k": 1},
+                    "transitions": {"* -> Dead": "0.05 * (t.x + k) / average(t.x + k)"},
+                }
+            },
+        )
+
+    result = jaxsim.sensitivity(model(), vary={"t.x": (1, 2), "k": (2, 5)}, elasticities=False)
+    bars = result.tornado[result.tornado.versus.isna()].set_index(["scenario", "input"]).at_high
+    assert bars["s", "t.x"] == pytest.approx(value(jaxsim.run(model(scale=2)), "life_years", "s"))
+    assert bars["s", "k"] == pytest.approx(value(jaxsim.run(model(k=5)), "life_years", "s"))
+
+
+def test_a_batch_can_be_shared_among_the_devices(model, monkeypatch):
+    monkeypatch.setattr("jaxsim.engines.devices.in_use", lambda: range(101))
+    assert sweep._Engine(model._scenarios, []).width % 101 == 0
+
+
+def test_an_input_without_effect_is_told_from_an_unknown_one():
+    with pytest.raises(jaxsim.ModelError, match=r"'idle' cannot vary.*no result depends on it"):
+        jaxsim.sensitivity(illness(parameters={"idle": 1}), vary="idle")
 
 
 def test_an_invalid_setting_is_reported_and_has_no_result(tmp_path):
