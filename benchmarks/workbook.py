@@ -1,6 +1,6 @@
 """Times the export of workbooks and, with --verify, their recalculation in LibreOffice.
 
-python benchmarks/workbook.py [--verify] [MODEL...]
+python -m benchmarks.workbook [--verify] [MODEL...]
 
 Without a model: the reference MOON if ../shared is there, and the bundled models.
 """
@@ -13,8 +13,9 @@ import zipfile
 from pathlib import Path
 
 import cohort_xlsx
+from benchmarks.timing import SHARED
 
-MOON = Path(__file__).resolve().parents[2] / "shared" / "models" / "moon"
+MOON = SHARED / "models" / "moon"
 USUAL = ["sick-sicker", str(MOON) if MOON.is_dir() else "moon", "us-adults"]
 
 

@@ -19,9 +19,9 @@ from cohort_xlsx.expression import (
     whole,
 )
 from cohort_xlsx.functions import compared
+from cohort_xlsx.labels import source_of
 from cohort_xlsx.page import CLOCKS, NEXT
 from cohort_xlsx.people import People
-from cohort_xlsx.translation import source_of
 from jaxsim.arrays import Mask
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Name

@@ -2,38 +2,26 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
-from cohort_xlsx import calculation, layout
+from cohort_xlsx import calculation, layout, size
 from cohort_xlsx.charts import CHARTS, charts_sheet
 from cohort_xlsx.checks import CHECKS, Checks
 from cohort_xlsx.comparison import COMPARISON, Contest, comparison_sheet
-from cohort_xlsx.guide import GUIDE, MODEL, guide_sheet, model_sheet
+from cohort_xlsx.guide import GUIDE, guide_sheet
 from cohort_xlsx.inputs import INPUTS, Inputs
 from cohort_xlsx.lookups import LOOKUPS
 from cohort_xlsx.mirror import Mirror
-from cohort_xlsx.page import Page, is_timed
+from cohort_xlsx.page import Page
 from cohort_xlsx.results import ENGINE, OUTCOMES, TOTALS, Results, Runs, paste_prevalence
 from cohort_xlsx.sheet import Names, Sheet
-from jaxsim.errors import ModelError
+from cohort_xlsx.transcript import MODEL, model_sheet
 from jaxsim.model.constants import scalar
 from jaxsim.model.load import Model
 from jaxsim.model.scenario import BASE, Scenario
 
 RECORD = "Record"
-MOST_FORMULAS, MOST_TRACES, MOST_COLUMNS = 2_000_000, 100, 2_000
 _RESERVED = (
-    GUIDE,
-    INPUTS,
-    OUTCOMES,
-    TOTALS,
-    COMPARISON,
-    CHARTS,
-    CHECKS,
-    ENGINE,
-    MODEL,
-    LOOKUPS,
-    RECORD,
+    *(GUIDE, INPUTS, OUTCOMES, TOTALS, COMPARISON, CHARTS),
+    *(CHECKS, ENGINE, MODEL, LOOKUPS, RECORD),
 )
 
 
@@ -64,10 +52,10 @@ class Book:
         self.sheets += [inputs.tables.lookups.sheet()] if inputs.tables.lookups.lists else []
         self.sheets.append(model_sheet(model, scenarios))
         self.sheets.insert(0, guide_sheet(model, scenarios, self.sheets, self.checks.verdict))
-        self.blocks = [block for sheet in self.sheets for block, _ in sheet.blocks]
-        self.formulas = sum(int(block.cells.sum()) for block in self.blocks if block.pieces)
-        _refuse_above(MOST_FORMULAS, self.formulas, "formulas", scenarios)
-        calculation.calculate(self.blocks)
+        blocks = [block for sheet in self.sheets for block, _ in sheet.blocks]
+        formulas = sum(int(block.cells.sum()) for block in blocks if block.pieces)
+        size.refuse_above(size.MOST_FORMULAS, formulas, "formulas", scenarios)
+        calculation.calculate(blocks)
 
     def _comparison(self) -> list[Sheet]:
         if not self.contest:
@@ -88,34 +76,8 @@ class Book:
             + [block for page in pages for block in page.blocks]
         )
         widest = max(sum(bool(block.cells.any()) for block in page.blocks) for page in pages)
-        _refuse_above(MOST_COLUMNS, widest, "columns or grids for one trace", {})
+        size.refuse_above(size.MOST_COLUMNS, widest, "columns or grids for one trace", {})
         return [sheet for page in pages for sheet in layout.sheets_of(page, self.names)]
-
-
-def refuse_too_large(scenarios: Mapping[str, Scenario]) -> None:
-    """At once, from the least that the traces could take."""
-    traces = sum(len(own.timeline.combinations) for own in scenarios.values())
-    _refuse_above(MOST_TRACES, traces, "traces (scenarios × strata)", scenarios)
-    cells = 0
-    for own in scenarios.values():
-        states, timeline = len(own.states.names), own.timeline
-        _refuse_above(MOST_COLUMNS, 2 * states, "columns or grids for one trace, or more", {})
-        stays = np.maximum(timeline.cycle - timeline.first_row, 0) * is_timed(own)
-        cells += int((timeline.present * (2 * states + stays)).sum())
-    _refuse_above(MOST_FORMULAS, cells, "formulas or more", scenarios)
-
-
-def _refuse_above(limit: int, amount: int, what: str, scenarios: Mapping[str, Scenario]) -> None:
-    if amount > limit:
-        advice = (
-            "Export fewer scenarios with --scenario NAME, or use"
-            if len(scenarios) > 1
-            else "Even one --scenario is too large: use"
-        )
-        raise ModelError(
-            f"too large for a workbook that can be read: it needs {amount:,} {what}, and the "
-            f"limit is {limit:,}. {advice} longer cycles, or fewer strata or states"
-        )
 
 
 def _mirrors(scenarios: Mapping[str, Scenario], inputs: Inputs) -> dict[str, Mirror]:

@@ -6,7 +6,7 @@ error is NaN, and so is whatever would be infinite. The writer can thus compare 
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from graphlib import TopologicalSorter
 
@@ -35,21 +35,24 @@ def find_needed(blocks: Sequence[Block]) -> None:
         for cells, formula in waiting.popitem()[0].formulas():
             for read, where in _readings(formula, cells):
                 block = read.block if isinstance(read, Span) else read
-                if block.cells is block.domain:
+                if block.cells is block.domain:  # all are wanted already
                     continue
                 needed = np.zeros(block.domain.shape, bool)
                 at = block.at(where)
                 needed[tuple(at[n] if n in read.axes else slice(None) for n in range(3))] = True
                 if (needed & block.domain & ~block.cells).any():
                     block.cells = block.cells | (needed & block.domain)
+                    if np.array_equal(block.cells, block.domain):
+                        block.cells = block.domain
                     waiting.setdefault(block)
 
 
 def calculate(blocks: Sequence[Block]) -> None:
     """Blocks that feed each other from cycle to cycle go row by row, and the others at once."""
     unknown = {b: n for n, b in enumerate(b for b in blocks if b.values is None and b.cells.any())}
+    formulas = {block: list(block.formulas()) for block in unknown}
     reads = {
-        block: [pair for _, own in block.formulas() for pair in _reads(own) if pair[0] in unknown]
+        block: [pair for _, own in formulas[block] for pair in _reads(own) if pair[0] in unknown]
         for block in unknown
     }
     edges = np.array([(unknown[b], unknown[r]) for b in reads for r, _ in reads[b]], int)
@@ -70,18 +73,18 @@ def calculate(blocks: Sequence[Block]) -> None:
             }
             if any(inner.values()):
                 same_row = {b: [read for read, back in own if not back] for b, own in inner.items()}
-                _row_by_row(list(TopologicalSorter(same_row).static_order()))
+                _row_by_row({b: formulas[b] for b in TopologicalSorter(same_row).static_order()})
             else:
-                for cells, formula in members[number][0].formulas():
+                for cells, formula in formulas[members[number][0]]:
                     _store(members[number][0], cells, formula)
 
 
-def _row_by_row(blocks: list[Block]) -> None:
-    rows = np.arange(len(blocks[0].domain) + 1)
+def _row_by_row(formulas: Mapping[Block, Sequence[tuple[Cells, Expr]]]) -> None:
+    rows = np.arange(len(next(iter(formulas)).domain) + 1)
     pieces = [
         (block, cells, formula, np.searchsorted(cells[CYCLE], rows).tolist())
-        for block in blocks
-        for cells, formula in block.formulas()
+        for block, own in formulas.items()
+        for cells, formula in own
     ]
     for row in rows[:-1].tolist():
         for block, cells, formula, starts in pieces:

@@ -19,9 +19,9 @@ from cohort_xlsx.expression import (
     whole,
 )
 from cohort_xlsx.functions import compared
+from cohort_xlsx.gaps import TOLERANCE
 from cohort_xlsx.inputs import INPUTS
 from cohort_xlsx.mirror import Mirror, Stratum
-from cohort_xlsx.results import TOLERANCE
 from cohort_xlsx.sheet import HEADER_ROW, Sheet
 from jaxsim.engines import layout
 
@@ -30,16 +30,14 @@ OK, FAILED, EDITED, NOT_COMPARED = "OK", "FAILED", "Edited", "Not compared: inpu
 PASSED = "All checks pass"
 PASSED_EDITED = "Inputs have been edited, and all other checks pass"
 SOME_FAILED = "A check has FAILED"
+_SMALL = "0.0E+00"
 
 
 class Checks:
     """`editable` are the sheets with inputs, and `difference` is the largest from the engine."""
 
     def __init__(
-        self,
-        mirrors: Mapping[str, Mirror],
-        editable: Sequence[Sheet],
-        difference: Expr,
+        self, mirrors: Mapping[str, Mirror], editable: Sequence[Sheet], difference: Expr
     ) -> None:
         self.sheet = Sheet(
             CHECKS, "Whether the traces are valid, and the results are the engine's.", "result"
@@ -53,15 +51,10 @@ class Checks:
 
         def agrees(gap: Expr) -> Expr:
             is_stale = choose(compared(gap, ">=", 0), NOT_COMPARED, FAILED)  # an error fails still
-            return choose(is_edited, is_stale, _passed(gap, "<=", TOLERANCE))
+            return choose(is_edited, is_stale, _within("<=", TOLERANCE)(gap))
 
-        self._add(
-            "Largest relative difference from the engine's results",
-            "",
-            difference,
-            agrees,
-            "0.0E+00",
-        )
+        label = "Largest relative difference from the engine's results"
+        self._add(label, "", difference, agrees, _SMALL)
         for mirror in mirrors.values():
             for stratum in mirror.strata:
                 self._of_trace(stratum)
@@ -81,35 +74,18 @@ class Checks:
             self._count("Locked inputs that have been changed", sheet.name, changed, FAILED)
 
     def _of_trace(self, stratum: Stratum) -> None:
-        page, trace, margin = stratum.page, stratum.trace, layout.TOLERANCE
+        page, trace, where = stratum.page, stratum.trace, stratum.page.title
         sums = whole(trace.everyone)
         gap = call("MAX", call("MAX", sums) - 1, ONE - call("MIN", sums))
         self._add(
-            "Rows sum to the cohort: largest gap",
-            page.title,
-            gap,
-            lambda x: _passed(x, "<=", TOLERANCE),
-            "0.0E+00",
+            "Rows sum to the cohort: largest gap", where, gap, _within("<=", TOLERANCE), _SMALL
         )
         ranges = [whole(own) for own in (*trace.chances.values(), *trace.staying, *trace.shares)]
         lowest, highest = page.gathered("MIN", ranges), page.gathered("MAX", ranges)
-        self._add(
-            "Lowest probability or share", page.title, lowest, lambda x: _passed(x, ">=", -margin)
-        )
-        self._add(
-            "Highest probability or share",
-            page.title,
-            highest,
-            lambda x: _passed(x, "<=", 1 + TOLERANCE),
-        )
+        self._add("Lowest probability or share", where, lowest, _within(">=", -layout.TOLERANCE))
+        self._add("Highest probability or share", where, highest, _within("<=", 1 + TOLERANCE))
         fewest = call("MIN", whole(stratum.people.weight))
-        self._add(
-            "Fewest people in a cohort",
-            page.title,
-            fewest,
-            lambda x: _passed(x, ">=", -1e-6),
-            "#,##0",
-        )
+        self._add("Fewest people in a cohort", where, fewest, _within(">=", -1e-6), "#,##0")
 
     def _any(self, result: str) -> Expr:
         return (
@@ -124,15 +100,7 @@ class Checks:
                 for n, own in enumerate(terms)
             ]
             terms = [call("SUM", Stretch(tuple(parts)))]
-        _nothing(
-            self._add(
-                label,
-                where,
-                reduce(add, terms),
-                lambda x: choose(compared(x, "==", 0), OK, otherwise),
-                "0",
-            )
-        )
+        _nothing(self._add(label, where, reduce(add, terms), _within("==", 0, otherwise), "0"))
 
     def _add(
         self,
@@ -157,8 +125,8 @@ def _nothing(count: Block) -> Block:
     return count
 
 
-def _passed(value: Expr, relation: str, limit: float) -> Expr:
-    return choose(compared(value, relation, limit), OK, FAILED)
+def _within(relation: str, limit: float, otherwise: str = FAILED) -> Callable[[Expr], Expr]:
+    return lambda value: choose(compared(value, relation, limit), OK, otherwise)
 
 
 def _count(tests: Expr) -> Expr:

@@ -2,24 +2,27 @@
 
 import gc
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxsim
-from cohort_xlsx.book import Book, refuse_too_large
+from cohort_xlsx.book import Book
 from cohort_xlsx.comparison import Contest
+from cohort_xlsx.gaps import TOLERANCE, by_key, described, largest_gap
 from cohort_xlsx.record import record_of
-from cohort_xlsx.results import TOLERANCE, Runs, by_key, difference
+from cohort_xlsx.results import Runs
+from cohort_xlsx.size import refuse_too_large
 from cohort_xlsx.writer import write_sheets
 from jaxsim import output
-from jaxsim.analysis.terms import USUAL_THRESHOLDS, terms_of
+from jaxsim.analysis.terms import USUAL_THRESHOLDS
 from jaxsim.engines.scenarios import chosen_scenarios
 from jaxsim.errors import ModelError, located
 from jaxsim.model.load import Model, ModelSource, as_model
-from jaxsim.model.scenario import Scenario
+from jaxsim.result import Result
 
 
 def write(
@@ -42,49 +45,57 @@ def write(
     if path.resolve() in map(Path.resolve, model._files):
         raise ModelError(f"{path} is an input of the model. Write the workbook to another file")
     output.refuse_unusable_folder(path.parent)
-    book = build(model, scenarios, draws, people, seed)
-    sheets = [*book.sheets, record_of(model, book).sheet()]
+    runs = _runs(model, scenarios, draws, people, seed)
     with _no_garbage_collection():
+        book = build(runs)
+        sheets = [*book.sheets, record_of(model, book).sheet()]
         output.write_file(path, lambda staged: write_sheets(sheets, model.name, staged))
     return path
 
 
-def build(
-    model: Model,
-    names: Sequence[str] | str | None = None,
-    draws: int | None = None,
-    people: int | None = None,
-    seed: int = 1,
-) -> Book:
+def build(runs: Runs) -> Book:
     """A workbook whose formulas have been shown to give the engine's results."""
-    scenarios = chosen_scenarios(model, names)
-    with located(model._document.origin):
-        refuse_too_large(scenarios)
-    trace, beside = jaxsim.run(model, scenarios=names), {}
-    if draws is not None:
-        beside[f"{draws:,} draws, seed {seed}"] = jaxsim.run(
-            model, scenarios=names, draws=draws, seed=seed
-        )
-    if people is not None:
-        run = jaxsim.run(model, scenarios=names, engine="micro", people=people, seed=seed)
-        beside[f"{people:,} people, seed {seed}"] = run
-    contest, expected = _contest(model, scenarios), by_key(trace.outcomes)
+    model, expected = runs.trace.model, by_key(runs.trace.outcomes)
+    scenarios = chosen_scenarios(model, runs.trace.record["options"]["scenarios"])
     with located(model._document.origin):
         for extreme in (False, True):
-            book = Book(model, scenarios, contest, Runs(trace, beside), extreme=extreme)
+            book = Book(model, scenarios, _contest(runs.trace), runs, extreme=extreme)
             found = {key: block.values.item() for key, block in book.results.values.items()}
-            worst = max(found, key=lambda key: difference(found[key], expected[key]))
-            if difference(found[worst], expected[worst]) <= TOLERANCE:
+            gap, worst = largest_gap(found, expected)
+            if gap <= TOLERANCE:
                 return book
         raise ModelError(
-            f"a spreadsheet cannot repeat this model: for {', '.join(worst[:-1])} it would give "
+            f"a spreadsheet cannot repeat this model: for {described(worst)} it would give "
             f"{_failure(book, found[worst])}, and the engine gives {expected[worst]:.12g}"
         )
 
 
+def _runs(
+    model: Model,
+    names: Sequence[str] | str | None,
+    draws: int | None,
+    people: int | None,
+    seed: int,
+) -> Runs:
+    scenarios = chosen_scenarios(model, names)
+    with located(model._document.origin):
+        refuse_too_large(scenarios)
+
+    def run(**options: Any) -> Result:
+        return jaxsim.run(model, scenarios=names, seed=seed, **options)
+
+    trace, beside = run(), {}
+    if draws:
+        beside["draws"] = run(draws=draws)
+    if people is not None:
+        beside["people"] = run(engine="micro", people=people)
+    titles = {n: f"{own.record['options'][n]:,} {n}, seed {seed}" for n, own in beside.items()}
+    return Runs(trace, {titles[name]: own for name, own in beside.items()})
+
+
 @contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """Each cell is an object that lives to the end, and Python would go through them many times."""
+    """Formulas and cells live to the end, and Python would go through them many times."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -94,11 +105,11 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _contest(model: Model, scenarios: Mapping[str, Scenario]) -> Contest | None:
-    terms = terms_of(model, scenarios)
+def _contest(trace: Result) -> Contest | None:
+    terms = trace._terms
     if not (terms.cost and terms.effect and terms.scenarios):
         return None
-    thresholds = tuple(model._file.comparison.thresholds) or USUAL_THRESHOLDS
+    thresholds = tuple(trace.model._file.comparison.thresholds) or USUAL_THRESHOLDS
     return Contest(terms.cost, terms.effect, terms.scenarios, thresholds)
 
 

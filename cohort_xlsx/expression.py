@@ -19,6 +19,7 @@ Cells: TypeAlias = tuple[Integers, ...]  # for each axis, the position of every 
 Operand: TypeAlias = "Expr | float | str"
 ANYWHERE = np.ones((1, 1, 1), bool)
 COMPARISONS = ("=", "<>", "<", "<=", ">", ">=")
+_LOGICAL = (*COMPARISONS, "AND", "OR", "NOT")
 
 
 class Expr:
@@ -127,6 +128,7 @@ class Block(Expr):
         self.name = ""  # a defined name, which formulas use in place of the address
         self.sheet = ""
         self.rows = self.columns = np.zeros((1, 1, 1), int)
+        self.corners = (0, 0, 0, 0)  # top, left, bottom and right
 
     def define(self, formula: Expr, where: Mask = ANYWHERE) -> "Block":
         """Give a formula to the cells in `where` that have none yet."""
@@ -229,12 +231,7 @@ def choose(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
 
 def as_number(formula: Expr) -> Expr:
     """To Excel, TRUE is not equal to 1, and SUM and MIN pass over it."""
-    is_logical = isinstance(formula, Apply) and formula.function in (
-        *COMPARISONS,
-        "AND",
-        "OR",
-        "NOT",
-    )
+    is_logical = isinstance(formula, Apply) and formula.function in _LOGICAL
     return call("IF", formula, 1, 0) if is_logical else formula
 
 

@@ -1,18 +1,16 @@
-"""The guide to a workbook, and the model as its file states it."""
+"""The first sheet of a workbook: a guide to the others."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from cohort_xlsx.expression import Expr
-from cohort_xlsx.inputs import height_of
 from cohort_xlsx.sheet import HEADER_ROW, Sheet
 from jaxsim.model.load import Model
 from jaxsim.model.scenario import BASE, Scenario
-from jaxsim.model.schema import key_path
 from jaxsim.model.sections import Noted
+from jaxsim.report.quoting import written
 from jaxsim.version import __version__
 
-GUIDE, MODEL = "Guide", "Model"
+GUIDE = "Guide"
 _WIDTHS = (32, 100)
 _COLOURS = (
     ("input", "Input", "Type here. It turns orange while it differs from what was exported."),
@@ -82,9 +80,7 @@ def guide_sheet(
     if any(own.timeline.ages for own in scenarios.values()):
         conventions = {"Population": _POPULATION, **conventions}
     if model._set:
-        conventions["Set at export"] = ", ".join(
-            f"{n} = {_shown(v)}" for n, v in model._set.items()
-        )
+        conventions["Set at export"] = written(model._set)
     parts = {
         "Colours": _COLOURS,
         "Sheets": [("link", own.name, own.purpose) for own in sheets],
@@ -100,51 +96,11 @@ def guide_sheet(
             row += 1
             sheet.put(row, 0, label, style)
             sheet.put(row, 1, text, "wrapped")
-            sheet.heights[row] = height_of([label, text], _WIDTHS)
+            sheet.fit_row(row, [label, text])
             if style == "link":
                 sheet.links[row, 0] = label
         row += 2
     return sheet
-
-
-def model_sheet(model: Model, scenarios: Mapping[str, Scenario]) -> Sheet:
-    purpose = "The model file's own words, and what each scenario changes. No formula reads this."
-    sheet = Sheet(MODEL, purpose, "guide", widths=(16, 44, 100))
-    sheet.put_heading("The model as written", ["Scenario", "Key", "Value"])
-    elsewhere = ("format", "name", "parameters", "scenarios", "calibration")
-    base = {key: own for key, own in model._document.sections.items() if key not in elsewhere}
-    overlays = {BASE: base} | {
-        name: model._file.scenarios[name] for name in scenarios if name != BASE
-    }
-    varying = {
-        n: own.value
-        for n, own in scenarios[BASE].spec.parameters.items()
-        if n not in scenarios[BASE].parameters
-    }
-    base["parameters"] = varying  # which act as named formulas, and so are not among the inputs
-    lines = [(name, *line) for name, overlay in overlays.items() for line in _flattened(overlay)]
-    for row, line in enumerate(lines, start=HEADER_ROW + 1):
-        sheet.put_row(row, line, "wrapped")
-        sheet.heights[row] = height_of(line, sheet.widths)
-    return sheet
-
-
-def _flattened(section: Mapping[Any, Any], *path: str) -> Iterator[tuple[str, str]]:
-    for key, value in section.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, *path, str(key))
-        else:
-            yield key_path(*path, str(key)), _shown(value)
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(f"{key} = {_shown(own)}" for key, own in value.items())
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_shown, value))}]"
-    if hasattr(value, "columns"):
-        return "a DataFrame"
-    return f"{value:.15g}" if isinstance(value, float) else " ".join(str(value).split())
 
 
 def _sources(scenarios: Mapping[str, Scenario]) -> list[tuple[str, str]]:
@@ -161,5 +117,5 @@ def _sources(scenarios: Mapping[str, Scenario]) -> list[tuple[str, str]]:
         ]
         for name, own in (pair for part in parts for pair in part.items()):
             if own.source:
-                cited.setdefault(_shown(own.source), {})[name] = None
+                cited.setdefault(written(own.source), {})[name] = None
     return [(", ".join(names), source) for source, names in cited.items()]

@@ -9,20 +9,20 @@ from cohort_xlsx.tables import Tables
 from cohort_xlsx.translation import Translator
 from jaxsim.model import schema
 from jaxsim.model.scenario import BASE, Scenario
+from jaxsim.report.quoting import distribution
 
 INPUTS = "Inputs"
-_HEADERS = (
-    "Parameter",
-    "Scenario",
-    "Value",
-    "As exported",
-    "Name in formulas",
-    "Distribution",
-    "Note",
-    "Source",
-)
+_COLUMNS = {
+    "Parameter": 24,
+    "Scenario": 14,
+    "Value": 14,
+    "As exported": 14,
+    "Name in formulas": 26,
+    "Distribution": 32,
+    "Note": 52,
+    "Source": 36,
+}
 _LOCKED = "Locked: it shapes the sheets. Change it in the model file and export again."
-_WIDTHS = (24, 14, 14, 14, 26, 32, 52, 36)
 
 
 @dataclass
@@ -59,8 +59,7 @@ class Inputs:
             formula = self._translators[scenario.name].translated(scenario.scope.definition(name))
             shared = self._by_name.get((BASE, name))
             if shared is None or name in scenario.own or shared.formula != formula:
-                has_namesake = scenario.name != BASE
-                words = ("sc", scenario.name, name) if has_namesake else ("in", name)
+                words = ("in", name) if scenario.name == BASE else ("sc", scenario.name, name)
                 spec = scenario.spec.parameters[name]
                 if name not in scenario.uncertain:
                     spec = spec.model_copy(update={"dist": None})
@@ -81,13 +80,10 @@ class Inputs:
         return own.block
 
     def sheet(self) -> Sheet:
-        sheet = Sheet(
-            INPUTS,
-            "Type in the yellow cells. Everything that depends on them recalculates.",
-            "input",
-        )
-        sheet.put_heading("Inputs", _HEADERS, range(2, 4))
-        sheet.widths, sheet.frozen = _WIDTHS, (HEADER_ROW + 1, 1)
+        purpose = "Type in the yellow cells. Everything that depends on them recalculates."
+        sheet = Sheet(INPUTS, purpose, "input", widths=list(_COLUMNS.values()))
+        sheet.put_heading("Inputs", list(_COLUMNS), range(2, 4))
+        sheet.frozen = (HEADER_ROW + 1, 1)
         sheet.is_protected = any(own.is_locked for own in self.cells)
         in_order = sorted(
             self.cells, key=lambda own: (own.position is not None, own.scenario != BASE)
@@ -95,18 +91,10 @@ class Inputs:
         for row, own in enumerate(in_order, start=HEADER_ROW + 1):
             note = " ".join(filter(None, [_LOCKED * own.is_locked, *own.spec.note.split()]))
             scenario = "" if own.scenario == BASE else own.scenario
-            texts = [
-                own.name,
-                scenario,
-                "",
-                "",
-                own.block.name,
-                _distribution(own.spec),
-                note,
-                own.spec.source,
-            ]
+            spread = distribution(own.spec) if own.spec.dist else ""
+            texts = [own.name, scenario, "", "", own.block.name, spread, note, own.spec.source]
             sheet.put_row(row, texts, "wrapped")
-            sheet.heights[row] = height_of(texts, _WIDTHS)
+            sheet.fit_row(row, texts)
             style = "locked" if own.is_locked else "derived" if own.block.pieces else "input"
             sheet.place(own.block, row, 2, style)
             sheet.place(own.exported, row, 3, "exported")
@@ -150,19 +138,3 @@ class _Scalars(Translator):
         if isinstance(formula, Block):
             return formula
         return self.inputs.workings.setdefault((label, formula), cell(formula, label))
-
-
-def _distribution(spec: schema.Parameter) -> str:
-    def shown(sources: Sequence[float | str]) -> str:
-        return " to ".join(own if isinstance(own, str) else f"{own:.10g}" for own in sources)
-
-    arguments = ", ".join(f"{key} {shown(own)}" for key, own in spec.arguments().items())
-    return f"{spec.dist}: {arguments}" if spec.dist else ""
-
-
-def height_of(texts: Sequence[str], widths: Sequence[float]) -> float:
-    """Of a row of wrapped text, which a preview does not work out for itself."""
-    lines = max(
-        1 + int(len(text) // (width + 1)) for text, width in zip(texts, widths, strict=False)
-    )
-    return min(409, 3 + 13 * lines)

@@ -93,7 +93,6 @@ def _run(command: list[str]) -> str:
             ) from None
         finally:
             if process.poll() is None and sys.platform != "win32":
-                os.killpg(
-                    process.pid, signal.SIGKILL
-                )  # soffice is a script that starts the program
+                # soffice is a script that starts the program.
+                os.killpg(process.pid, signal.SIGKILL)
             process.kill()

@@ -8,26 +8,38 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
-import openpyxl
-from openpyxl.utils import range_boundaries
+from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
 from cohort_xlsx.book import RECORD
+from cohort_xlsx.gaps import Key
 from cohort_xlsx.record import Record, read_record
-from cohort_xlsx.results import OUTCOMES, Key
+from cohort_xlsx.results import OUTCOMES
 from jaxsim import limits
-from jaxsim.errors import ModelError
+from jaxsim.errors import ModelError, located, quoted
+from jaxsim.tables.cells import number_of
 from jaxsim.tables.files import read_bytes
 
 _MOST_BYTES_UNPACKED = 2_000_000_000
 _TOKEN = re.compile(r'("[^"]*")|(?<![\w$.])(\d+\.?\d*(?:E[+-]?\d+)?)|_xlfn\.|[\s\']', re.IGNORECASE)
 
 
+class Place(NamedTuple):
+    sheet: str
+    row: int
+    column: int
+
+    def __str__(self) -> str:
+        return f"'{self.sheet}'!{xl_rowcol_to_cell(self.row, self.column)}"
+
+
 class Opened:
     """Gives the formula of a cell or, with `stored`, the value that was last saved with it."""
 
     def __init__(self, path: Path) -> None:
+        import openpyxl  # which takes long, and is not needed to write a workbook
+
         self.data = read_bytes(path, limits.TABLE_BYTES)
         self.digest = hashlib.sha256(self.data).hexdigest()
         with _readable():
@@ -65,21 +77,40 @@ class Opened:
         rows = self.rows(sheet, stored=stored)
         return rows[row][column] if row < len(rows) and column < len(rows[row]) else None
 
-    def named(self, name: str) -> list[tuple[str, int, int]]:
+    def named(self, name: str) -> list[Place]:
         """The cells of a defined name, which follows them when rows are inserted."""
         defined = self._books[0].defined_names.get(name)
         found = re.fullmatch(
-            r"'?([^!]+?)'?!(\$[A-Z]+\$\d+(?::\$[A-Z]+\$\d+)?)", defined.value if defined else ""
+            r"'?([^!]+?)'?!(\$[A-Z]+\$\d+)(?::(\$[A-Z]+\$\d+))?", defined.value if defined else ""
         )
         if not found:
             raise ModelError(f"the name '{name}' or its cell has been deleted")
-        column, top, _, bottom = range_boundaries(found[2])
-        return [(found[1], row, column - 1) for row in range(top - 1, bottom)]
+        (top, column), (bottom, _) = map(xl_cell_to_rowcol, (found[2], found[3] or found[2]))
+        return [Place(found[1], row, column) for row in range(top, bottom + 1)]
+
+    def entered(self, place: Place, calculated: "Opened") -> Any:
+        """What was typed or, if that is a formula, its value in `calculated`."""
+        typed = self.cell(*place)
+        if not (isinstance(typed, str) and typed.startswith("=")):
+            return typed
+        if (value := calculated.cell(*place, stored=True)) is None:
+            raise ModelError(
+                f"{place}: the formula has no value yet. Open the workbook and save it"
+            )
+        return value
 
     def outcomes(self, width: int) -> dict[Key, Any]:
         """The stored values, by the `width` cells before each."""
         rows = [row for row in self.rows(OUTCOMES, stored=True)[1:] if len(row) > width]
         return {tuple(str(own).strip() for own in row[:width]): row[width] for row in rows}
+
+
+def number_in(value: Any, place: Place) -> float:
+    def refuse(_: str) -> NoReturn:
+        raise ModelError(f"the text {quoted(value)} is ambiguous. Enter it as a number")
+
+    with located(str(place)):
+        return number_of(value, refuse)
 
 
 def is_same_formula(written: str, found: object) -> bool:

@@ -26,10 +26,12 @@ from cohort_xlsx.expression import (
 )
 from cohort_xlsx.functions import compared
 from cohort_xlsx.inputs import Inputs
-from cohort_xlsx.translation import NAMED, WORKINGS, Translator, source_of
+from cohort_xlsx.labels import source_of
+from cohort_xlsx.translation import NAMED, WORKINGS, Translator
 from jaxsim.analysis.prevalence import ALL
 from jaxsim.arrays import Integers, Mask
 from jaxsim.engines.layout import TIME_IN_STATE
+from jaxsim.formula.scope import Formula
 from jaxsim.model.scenario import Scenario
 
 TIME = "Time"
@@ -70,7 +72,9 @@ class Page(Translator):
         self.averages: dict[str, Block] = {}
         self._kept: dict[tuple[object, ...], Block] = {}
         self._has_age = "start_age" in scenario.spec.time.model_fields_set
-        self.cycle_years = self._setting("Years in a cycle", "cycle_years")
+        self.cycle_years = self._setting(
+            "Years in a cycle", scenario.scope.definition("cycle_years")
+        )
         self.clocks = self._clocks()
 
     @property
@@ -216,10 +220,8 @@ class Page(Translator):
         younger = age - self._older[row].astype(int) if self.timeline.ages else age
         return row - 1, younger, np.maximum(stay - 1, 0)
 
-    def _setting(self, label: str, source: float | str) -> Block:
-        formula = self.scope.formula(source, "")
-        if source == "cycle_years":
-            formula = self.scope.definition("cycle_years")
+    def _setting(self, label: str, source: Formula | float | str) -> Block:
+        formula = source if isinstance(source, Formula) else self.scope.formula(source, "")
         block = self.keep(TIME, label, self.translated(formula))
         block.number_format = "General"
         return block

@@ -17,8 +17,8 @@ from cohort_xlsx.expression import (
     whole,
 )
 from cohort_xlsx.functions import compared
+from cohort_xlsx.labels import source_of
 from cohort_xlsx.trace import Trace
-from cohort_xlsx.translation import source_of
 from jaxsim.arrays import Mask
 
 POPULATION = "Population"

@@ -1,4 +1,8 @@
-"""What a workbook carries on a hidden sheet: a copy of its model, and which cell is which input."""
+"""What a workbook carries on a hidden sheet: a copy of its model, and which cell is which input.
+
+Users keep workbooks for years. Whatever else changes, the record stays compressed JSON in the first
+column, with a `format` and a `version`, so that every release can tell whether it can read one.
+"""
 
 import base64
 import json
@@ -24,6 +28,7 @@ from jaxsim.model.schema import as_table
 from jaxsim.model.tables import Shelf
 from jaxsim.version import __version__
 
+FORMAT = 1  # raise it when an earlier release could misread a workbook
 _PER_CELL = 30_000
 _READING = ("file", "data", "sheet", "wide", "records", "encoding")  # how a table got its rows
 
@@ -45,8 +50,12 @@ class TableCells(BaseModel):
     has_zero_row: bool
 
 
-class Record(BaseModel):
-    version: str
+class _Stamp(BaseModel):
+    format: int
+    version: str  # of the program that wrote it
+
+
+class Record(_Stamp):
     sections: dict[str, Any]
     fixed: dict[str, float | str]
     contest: Contest | None
@@ -56,7 +65,7 @@ class Record(BaseModel):
 
     def model(self, origin: str) -> Model:
         """The model as it was exported. It reads no file."""
-        sections = copied(self.sections)
+        sections = _copied(self.sections)
         for overlay in (sections, *sections["scenarios"].values()):
             for table in overlay.get("tables", {}).values():
                 table.pop("file", None)
@@ -69,11 +78,7 @@ class Record(BaseModel):
     def sheet(self) -> Sheet:
         text = base64.b64encode(zlib.compress(self.model_dump_json().encode())).decode()
         sheet = Sheet(RECORD, "", "hidden", widths=(100,))
-        sheet.put(
-            0,
-            0,
-            "The model as exported, as compressed JSON, for jaxsim verify and jaxsim run --inputs.",
-        )
+        sheet.put(0, 0, f"The model as exported, for jaxsim verify and --inputs. Format {FORMAT}.")
         for row, start in enumerate(range(0, len(text), _PER_CELL), start=1):
             sheet.put(row, 0, text[start : start + _PER_CELL])
         return sheet
@@ -105,6 +110,7 @@ def record_of(model: Model, book: Book) -> Record:
     ]
     sections, fixed = editable_sections(model)
     return Record(
+        format=FORMAT,
         version=__version__,
         sections=json.loads(json.dumps(_standing_alone(sections, book), default=float)),
         fixed=fixed,
@@ -118,19 +124,23 @@ def record_of(model: Model, book: Book) -> Record:
 def read_record(cells: Iterable[object]) -> Record:
     try:
         packed = base64.b64decode("".join(str(own) for own in cells if own))
-        return Record.model_validate_json(
-            zlib.decompressobj().decompress(packed, limits.TABLE_BYTES)
-        )
+        text = zlib.decompressobj().decompress(packed, limits.TABLE_BYTES)
+        if (stamp := _Stamp.model_validate_json(text)).format <= FORMAT:
+            return Record.model_validate_json(text)
     except (ValueError, zlib.error):
         raise ModelError(
             f"its hidden sheet '{RECORD}' is damaged. Export the model again"
         ) from None
+    raise ModelError(
+        f"version {stamp.version} wrote it in workbook format {stamp.format}, and this is version "
+        f"{__version__}, which reads up to format {FORMAT}. Upgrade jaxsim-health"
+    )
 
 
 def editable_sections(model: Model) -> tuple[dict[str, Any], dict[str, float | str]]:
     """A copy of a model's sections, and the values set in `base`. Any others go into the copy."""
-    sections = copied(model._document.sections)
-    sections["scenarios"] = {name: copied(own) for name, own in model._file.scenarios.items()}
+    sections = _copied(model._document.sections)
+    sections["scenarios"] = {name: _copied(own) for name, own in model._file.scenarios.items()}
     fixed = {name: own for name, own in model._set.items() if name in model._file.parameters}
     for overlay in sections["scenarios"].values():
         for name in (model._set.keys() - fixed.keys()) & overlay.get("parameters", {}).keys():
@@ -138,9 +148,9 @@ def editable_sections(model: Model) -> tuple[dict[str, Any], dict[str, float | s
     return sections, fixed
 
 
-def copied(sections: Mapping[str, Any]) -> dict[str, Any]:
+def _copied(sections: Mapping[str, Any]) -> dict[str, Any]:
     """Down to the values, so that a DataFrame stays the one that has been read."""
-    return {key: copied(own) if isinstance(own, Mapping) else own for key, own in sections.items()}
+    return {key: _copied(own) if isinstance(own, Mapping) else own for key, own in sections.items()}
 
 
 def _standing_alone(sections: dict[str, Any], book: Book) -> dict[str, Any]:

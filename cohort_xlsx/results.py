@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cohort_xlsx.expression import CYCLE, Block, Expr, Stretch, call, constant
+from cohort_xlsx.gaps import Key, by_key
 from cohort_xlsx.layout import PASTED
 from cohort_xlsx.mirror import Mirror
 from cohort_xlsx.sheet import HEADER_ROW, Sheet
@@ -17,8 +17,6 @@ from jaxsim.model.scenario import BASE
 from jaxsim.result import Result
 
 OUTCOMES, TOTALS, ENGINE = "Outcomes", "Totals", "Engine"
-TOLERANCE = 1e-9
-Key: TypeAlias = tuple[str, ...]  # the scenario, the level of each stratum, the outcome, yes or no
 
 
 class Runs(NamedTuple):
@@ -26,18 +24,6 @@ class Runs(NamedTuple):
 
     trace: Result
     beside: Mapping[str, Result]
-
-
-def by_key(outcomes: pd.DataFrame, column: str = "value") -> dict[Key, float]:
-    keys = outcomes.iloc[:, : list(outcomes.columns).index("value")]
-    return dict(zip(map(tuple, keys.to_numpy().tolist()), outcomes[column].tolist(), strict=True))
-
-
-def difference(value: object, reference: float) -> float:
-    """As a share of the engine's value, or of 1 if that is smaller."""
-    if not isinstance(value, int | float) or math.isnan(value):
-        return 0.0 if math.isnan(reference) else math.inf
-    return math.inf if math.isnan(reference) else abs(value - reference) / max(1, abs(reference))
 
 
 class Results:
@@ -63,11 +49,8 @@ class Results:
         self.outcomes.widths, self.outcomes.frozen = [*self.widths, 16], (1, 0)
 
     def totals(self) -> Sheet:
-        sheet = Sheet(
-            TOTALS,
-            "Each outcome per person and for everyone, and its difference from base.",
-            "result",
-        )
+        purpose = "Each outcome per person and for everyone, and its difference from base."
+        sheet = Sheet(TOTALS, purpose, "result")
         titles = ["per person", "total", "per person, less base", "total, less base"]
         left = self._start(sheet, "Totals and differences", titles)
         cells: dict[Key, list[Block]] = {}
@@ -77,10 +60,8 @@ class Results:
                 for n, own in enumerate([value, self._totals[key]])
             ]
             if key[0] != BASE and (base := cells.get((BASE, *key[1:]))):
-                for column, (own, other) in enumerate(
-                    zip(cells[key], base, strict=True), start=left + 2
-                ):
-                    sheet.put_formula(row, column, own - other)
+                for n, (own, other) in enumerate(zip(cells[key], base, strict=True)):
+                    sheet.put_formula(row, left + 2 + n, own - other, "difference")
         return sheet
 
     def against(self, runs: Runs) -> tuple[Sheet, Expr]:
@@ -89,18 +70,14 @@ class Results:
             "The live results beside the engine's, which are pasted values and do not follow edits."
         )
         sheet = Sheet(ENGINE, purpose, "result")
-        statistics = {"value": "mean", "se": "se", "lower": "95% from", "upper": "95% to"}
         pasted = {
-            f"{title}: {label}": by_key(run.outcomes, column)
+            f"{title}: {column}": by_key(run.outcomes, column)
             for title, run in runs.beside.items()
-            for column, label in statistics.items()
+            for column in ("value", "se", "lower", "upper")
         }
         titles = ["this workbook", "the engine's trace", "relative difference", *pasted]
-        left, references = (
-            self._start(sheet, "The engine's results", titles),
-            by_key(runs.trace.outcomes),
-        )
-        differences = []
+        left = self._start(sheet, "The engine's results", titles)
+        references, differences = by_key(runs.trace.outcomes), []
         for row, (key, value) in enumerate(self.values.items(), start=HEADER_ROW + 1):
             live = sheet.put_formula(row, left, value)
             if not math.isnan(references[key]):  # as it is per person where there is nobody
@@ -125,11 +102,8 @@ class Results:
             levels = [stratum.page.levels.get(name, ALL) for name in self.strata]
             for name, account in stratum.accounts.items():
                 for n, way in ways:
-                    yield (
-                        (scenario.name, *levels, name, way),
-                        account.per_person[n],
-                        account.total[n],
-                    )
+                    key = (scenario.name, *levels, name, way)
+                    yield key, account.per_person[n], account.total[n]
         if not scenario.timeline.strata:
             return
         page = mirror.strata[0].page
@@ -152,11 +126,7 @@ def paste_prevalence(mirror: Mirror, title: str, run: Result) -> None:
             own = own[own[stratum] == level]
         for state in census.prevalence[ALL]:
             rows = own[own.state == state].set_index("cycle").reindex(range(page.timeline.rows))
-            for column, label in (
-                ("prevalence", "prevalence"),
-                ("lower", "95% from"),
-                ("upper", "95% to"),
-            ):
-                block = page.block(f"{PASTED}: {title}", f"{state}: {label}", {CYCLE}, always=True)
+            for column in ("prevalence", "lower", "upper"):
+                block = page.block(f"{PASTED}: {title}", f"{state}: {column}", {CYCLE}, always=True)
                 block.values = np.asarray(rows[column], float)[:, None, None]
                 block.number_format = "0.00%"

@@ -1,9 +1,9 @@
 """A workbook before it is written: sheets of constants and blocks, and the names of both."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,12 @@ class Sheet:
         for column, value in enumerate(values):
             self.put(row, column, value, style)
 
+    def fit_row(self, row: int, texts: Sequence[str]) -> None:
+        """Give a row of wrapped text its height, which a preview does not work out for itself."""
+        pairs = zip(texts, self.widths, strict=False)
+        lines = max(1 + int(len(text) // (width + 1)) for text, width in pairs)
+        self.heights[row] = min(409, 3 + 13 * lines)
+
     def put_heading(
         self, title: str, headers: Sequence[str] = (), numbers: range = range(0)
     ) -> None:
@@ -69,6 +75,7 @@ class Sheet:
         block.rows, block.columns = (
             np.broadcast_to(own, block.domain.shape) for own in (rows, columns)
         )
+        block.corners = (*_corner(np.min, rows, columns), *_corner(np.max, rows, columns))
         self.blocks.append((block, style))
         return block
 
@@ -102,6 +109,13 @@ class Names:
         """With a word and `_` in front, a name such as R1 or c is not taken for a cell."""
         letters = (own if own.isalpha() or own.isdecimal() else "_" for own in "_".join(words))
         return _unique("".join(letters), 255, "_", self._defined)
+
+
+def _corner(
+    end: Callable[..., Any], rows: Integers | int, columns: Integers | int
+) -> tuple[int, int]:
+    row, column = (own if isinstance(own, int) else int(end(own)) for own in (rows, columns))
+    return row, column
 
 
 def _unique(name: str, longest: int, joint: str, taken: set[str]) -> str:

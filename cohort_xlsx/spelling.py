@@ -50,9 +50,8 @@ def formulas(block: Block) -> Iterator[tuple[int, int, str, Array]]:
 
 def address(block: Block) -> str:
     """Of the whole block, with its sheet."""
-    first, last = (
-        f"${LETTERS[end(block.columns)]}${end(block.rows) + 1}" for end in (np.min, np.max)
-    )
+    top, left, bottom, right = block.corners
+    first, last = f"${LETTERS[left]}${top + 1}", f"${LETTERS[right]}${bottom + 1}"
     return prefix(block.sheet) + (first if first == last else f"{first}:{last}")
 
 

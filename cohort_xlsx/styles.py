@@ -49,6 +49,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "pasted": {"italic": True, "font_color": "#6B3FA0", "align": "right"},
     "exported": {"italic": True, "font_color": "#6B3FA0", "align": "right", "valign": "top"},
     "formula": {"align": "right"},
+    "difference": {"align": "right"},
     "result": {"align": "right", "bold": True},
     "working": {"align": "right", "font_color": FAINT},
     "clock": {"bg_color": "#EEF2F8"},
@@ -61,7 +62,7 @@ UNUSED = {"font_color": "#BBBBBB"}
 SIGNALS = {"FAILED": "#C00000", "edited": "#B45F06", "OK": "#1B7F3B", "pass": "#1B7F3B"}
 
 
-def number_format(block: Block) -> str:
+def number_format(block: Block, style: str) -> str:
     """About six digits of the block's largest number."""
     if block.number_format:
         return block.number_format
@@ -69,9 +70,12 @@ def number_format(block: Block) -> str:
     if values.dtype == object or not (values := values[np.isfinite(values)]).size:
         return "General"
     largest = np.abs(values).max()
+    if style == "difference" and largest < 1e-9:  # rounding, unless an edit makes it more
+        return "#,##0.00000"
     if largest >= 1e13 or 0 < largest < 1e-4:
         return "0.000E+00"
     if (values % 1 == 0).all():
-        return "0" if largest < 10_000 else "#,##0"
+        # An edit may give a small whole number a fraction, which must show.
+        return "General" if largest < 10_000 else "#,##0"
     decimals = 5 - max(0, math.floor(math.log10(largest)))
     return f"#,##0.{'0' * decimals}" if decimals > 0 else "#,##0"

@@ -3,19 +3,8 @@
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from cohort_xlsx.changes import (
-    CENTRED,
-    FIXED,
-    STALE,
-    Change,
-    Place,
-    address,
-    is_same,
-    number_in,
-    scenario_of,
-    value_in,
-)
-from cohort_xlsx.opened import Opened
+from cohort_xlsx.changes import CENTRED, FIXED, STALE, change, is_same, scenario_of
+from cohort_xlsx.opened import Opened, Place, number_in
 from cohort_xlsx.record import TableCells
 from cohort_xlsx.tables import MISSING, cells_of, content
 from jaxsim.errors import ModelError, unknown
@@ -52,7 +41,8 @@ class TableEdits:
     def __init__(self, model: Model, sections: dict[str, Any]) -> None:
         self.model, self.sections = model, sections
         self.shelf = _EditedShelf(model._document.shelf)
-        self.changes: list[Change] = []
+        self.changes: list[str] = []
+        self._uncertain: dict[tuple[str, str], list[schema.Uncertain]] = {}  # by scenario and table
 
     def read(self, given: TableCells, book: Opened, calculated: Opened) -> None:
         scenario = scenario_of(self.model, given.scenarios[0])
@@ -66,28 +56,48 @@ class TableEdits:
             places = book.named(defined_name)
             if column not in old or len(places) - given.has_zero_row != len(table.sheet):
                 raise ModelError(
-                    f"'{places[0][0]}' has other rows or columns than {table.sheet.origin}. "
+                    f"'{places[0].sheet}' has other rows or columns than {table.sheet.origin}. "
                     "Only values can be edited: change the table's file and export again"
                 )
             for row, (place, before) in enumerate(zip(places, old[column], strict=False)):
-                if (
-                    new := _edit(table, column, before, value_in(book, calculated, place), place)
-                ) is not None:
+                new = _edit(table, column, before, book.entered(place, calculated), place)
+                if new is not None:
                     cells[column, row] = new
-        notes, edits = dict.fromkeys(cells, ""), dict(cells)
-        for entry in scenario.spec.tables[table.name].uncertain:
-            notes |= self._settle(table, entry, edits)
-        self.shelf.edits.setdefault(content(table), {}).update(edits)
+        if not cells:
+            return
+        notes = self._take(table, cells)
         for (column, row), new in cells.items():
-            name, before = (
-                f"{table.name}.{column}" + f"[{table.label(row)}]" * bool(table.keys),
-                old[column][row],
-            )
+            name = f"{table.name}.{column}" + f"[{table.label(row)}]" * bool(table.keys)
             self.changes.append(
-                Change(
-                    name, scenario.name, "" if before is None else before, new, notes[column, row]
-                )
+                change(name, scenario.name, old[column][row], new, notes[column, row])
             )
+
+    def _take(self, table: Table, cells: Cells) -> dict[tuple[str, int], str]:
+        """Into each scenario that has this table. Gives a note on the draws of each cell."""
+        notes, edits, shared = dict.fromkeys(cells, ""), dict(cells), content(table)
+        fixed: list[schema.Uncertain] = []
+        settled: list[schema.Uncertain] = []
+        having = [own for own in self.model._scenarios.values() if table.name in own.tables]
+        sharing = [own for own in having if content(own.tables[table.name]) == shared]
+        for entry in (e for own in sharing for e in own.spec.tables[table.name].uncertain):
+            if entry not in settled:
+                settled.append(entry)
+                notes |= (own := self._settle(table, entry, edits))
+                fixed += [entry] * (_COLUMN_FIXED in own.values())
+        self.shelf.edits.setdefault(shared, {}).update(edits)
+        # Every scenario gets its list, since one with rows of its own must keep what `base` loses.
+        for scenario in having if fixed else ():
+            kept = self._uncertain.setdefault(
+                (scenario.name, table.name), list(scenario.spec.tables[table.name].uncertain)
+            )
+            kept[:] = [own for own in kept if scenario not in sharing or own not in fixed]
+            overlay = self.sections["scenarios"][scenario.name] if scenario.base else self.sections
+            tables = overlay.setdefault("tables", {})
+            tables[table.name] = {
+                **schema.as_table(tables.get(table.name, {})),
+                "uncertain": [own.model_dump(exclude_unset=True) for own in kept],
+            }
+        return notes
 
     def _settle(
         self, table: Table, entry: schema.Uncertain, edits: Cells
@@ -118,18 +128,7 @@ class TableEdits:
             if _can_draw(table, entry, edits | no_spread):
                 edits |= no_spread
                 return notes | dict.fromkeys(stale, FIXED)
-        self._drop(table.name, entry)
         return dict.fromkeys(cells, _COLUMN_FIXED)
-
-    def _drop(self, name: str, entry: schema.Uncertain) -> None:
-        for overlay in (self.sections, *self.sections["scenarios"].values()):
-            given = overlay.get("tables", {}).get(name)
-            if isinstance(given, dict) and "uncertain" in given:
-                given["uncertain"] = [
-                    own
-                    for own in given["uncertain"]
-                    if schema.Uncertain.model_validate(own) != entry
-                ]
 
 
 def _edit(
@@ -143,7 +142,7 @@ def _edit(
         if fold(text) == fold(text_of(old)):
             return None
         raise ModelError(
-            f"{address(place)}: the key is '{text}', but '{text_of(old)}' in {table.sheet.origin}. "
+            f"{place}: the key is '{text}', but '{text_of(old)}' in {table.sheet.origin}. "
             "Only values can be edited: keep the keys and the order of the rows"
         )
     if table.column(column).numbers is None:

@@ -109,7 +109,7 @@ class TableSheet:
         return sheet
 
     def _fill(self, sheet: Sheet, block: Block, name: str, style: str) -> None:
-        column, is_text = int(block.columns.min()), block.values.dtype == object
+        column, is_text = block.corners[1], block.values.dtype == object
         for row, value in enumerate(self.cells[name]):
             if name in self.read and name not in self.table.keys:
                 value = block.values[row, 0, 0] if is_text or isinstance(value, float) else MISSING

@@ -8,18 +8,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from operator import mul
 
-from cohort_xlsx.expression import (
-    CYCLE,
-    ONE,
-    STAY,
-    ZERO,
-    Block,
-    Expr,
-    choose,
-)
+from cohort_xlsx.expression import CYCLE, ONE, STAY, ZERO, Block, Expr, choose
 from cohort_xlsx.functions import compared
+from cohort_xlsx.labels import source_of
 from cohort_xlsx.page import Page
-from cohort_xlsx.translation import WORKINGS, Subject, source_of
+from cohort_xlsx.translation import WORKINGS, Subject
 from jaxsim.arrays import Mask
 from jaxsim.formula.scope import Formula
 from jaxsim.model.states import Move

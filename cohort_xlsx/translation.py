@@ -21,6 +21,7 @@ from cohort_xlsx.expression import (
     choose,
 )
 from cohort_xlsx.functions import Functions, compared, joined
+from cohort_xlsx.labels import in_words, source_of
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text
 from jaxsim.model.scenario import Scenario
@@ -106,7 +107,7 @@ class Translator(ABC):
         if (node, subject) not in self._translated:
             formula = self._translate(node, subject)
             if isinstance(formula, Apply) and (formula.size > _LONGEST or formula.depth > _DEEPEST):
-                formula = self.keep(WORKINGS, subject.label(written(node)), as_number(formula))
+                formula = self.keep(WORKINGS, subject.label(in_words(node)), as_number(formula))
             self._translated[node, subject] = formula
         return self._translated[node, subject]
 
@@ -114,7 +115,7 @@ class Translator(ABC):
         formula = self._number(node, subject)
         if formula.size <= _SHORT or not isinstance(formula, Apply):
             return formula
-        return self.keep(WORKINGS, subject.label(written(node)), formula)
+        return self.keep(WORKINGS, subject.label(in_words(node)), formula)
 
     def _translate(self, node: Node, subject: Subject) -> Expr:
         match node:
@@ -169,7 +170,7 @@ class Translator(ABC):
             return self.gathered(function.upper(), [self._number(a, subject) for a in arguments])
         if function in functions.ARITHMETIC:
             return functions.ARITHMETIC[function](*(self._number(a, subject) for a in arguments))
-        is_once = function == "exp" or function == "expit"
+        is_once = function in ("exp", "expit")
         operands = [(self._number if is_once else self._repeatable)(a, subject) for a in arguments]
 
         def step(label: str, formula: Expr) -> Expr:
@@ -190,43 +191,3 @@ class Translator(ABC):
     def _lookup(self, lookup: Lookup, subject: Subject) -> Expr:
         keys = [self._number(tree, subject) for _, tree in lookup.keys]
         return self.inputs.tables.read(self, lookup, keys)
-
-
-def source_of(formula: Formula) -> str:
-    """As the model file has it, unless an intervention has changed it."""
-    if isinstance(formula.source, str):
-        return " ".join(formula.source.split()) or written(formula.tree)
-    return f"{formula.source:.15g}"
-
-
-def written(node: Node, levels: int = 4) -> str:
-    """A tree in the words of the model file, for a label. What lies deeper is left out."""
-
-    def inner(part: Node) -> str:
-        text = written(part, levels - 1)
-        is_operation = isinstance(part, Call) and not part.function.isalpha() and text != "…"
-        return f"({text})" if is_operation else text
-
-    match node:
-        case Number(value):
-            return f"{value:.15g}"
-        case Text(text):
-            return f"'{text}'"
-        case Name(name):
-            return name.lstrip("_")
-        case Lookup(table, column):
-            return f"{table}.{column}"
-        case _ if not levels:
-            return "…"
-        case Call("negate", (operand,)):
-            return f"-{inner(operand)}"
-        case Call(sign, (left, right)) if not sign.isidentifier() or sign in ("and", "or", "in"):
-            return f"{inner(left)} {sign} {inner(right)}"
-        case Call(function, arguments):
-            parts = list(arguments)
-        case Choice(conditions, branches, default):
-            function = "if"
-            parts = [own for case in zip(conditions, branches, strict=True) for own in case]
-            parts += [default] if default else []
-    shown = [written(part, levels - 1) for part in parts[:5]] + ["…"] * (len(parts) > 5)
-    return f"{function}({', '.join(shown)})"

@@ -10,14 +10,14 @@ from pathlib import Path
 import jaxsim
 from cohort_xlsx import libreoffice, spelling
 from cohort_xlsx.book import Book
-from cohort_xlsx.changes import Change, address
 from cohort_xlsx.checks import CHECKS, FAILED
 from cohort_xlsx.edits import edited
-from cohort_xlsx.opened import Opened, is_same_formula
+from cohort_xlsx.gaps import TOLERANCE, by_key, described, largest_gap
+from cohort_xlsx.opened import Opened, Place, is_same_formula
 from cohort_xlsx.record import Record
-from cohort_xlsx.results import TOLERANCE, Runs, by_key, difference
+from cohort_xlsx.results import Runs
 from jaxsim.errors import ModelWarning, located, quoted
-from jaxsim.model.load import Model
+from jaxsim.result import Result
 from jaxsim.version import __version__
 
 
@@ -28,7 +28,7 @@ class Verification:
 
     difference: float
     where: str
-    changes: tuple[Change, ...]
+    changes: tuple[str, ...]
     overwritten: tuple[str, ...]
     failed_checks: tuple[str, ...]
 
@@ -50,32 +50,30 @@ def verify(path: str | os.PathLike[str]) -> Verification:
 
 def compared(book: Opened, calculated: Opened) -> Verification:
     record = book.record()
-    if record.version != __version__:
+    original = record.model("its copy of the model")
+    model, changes = edited(original, record, book, calculated)
+    run = jaxsim.run(model)
+    expected = by_key(run.outcomes)
+    gap, worst = largest_gap(calculated.outcomes(len(next(iter(expected)))), expected)
+    overwritten = tuple(_overwritten(jaxsim.run(original) if changes else run, record, book))
+    if overwritten and record.version != __version__:
         warnings.warn(
             f"version {record.version} wrote this workbook, and this is {__version__}. A formula "
             "that the two write differently is listed as overwritten",
             ModelWarning,
             stacklevel=3,
         )
-    original = record.model("its copy of the model")
-    edits = edited(original, record, book, calculated)
-    expected = by_key(jaxsim.run(edits.model).outcomes)
-    found = calculated.outcomes(len(next(iter(expected))))
-    worst = max(expected, key=lambda key: difference(found.get(key), expected[key]))
-    failed = [row for row in calculated.rows(CHECKS, stored=True) if FAILED in row[3:4]]
-    return Verification(
-        difference(found.get(worst), expected[worst]),
-        ", ".join([*worst[:-1], "discounted" if worst[-1] == "yes" else "undiscounted"]),
-        edits.changes,
-        tuple(_overwritten(original, record, book)),
-        tuple(f"{row[0]}{f' ({row[1]})' if row[1] else ''}: {row[2]}" for row in failed),
-    )
+    rows = [row for row in calculated.rows(CHECKS, stored=True) if FAILED in row[3:4]]
+    failed = tuple(f"{row[0]}{f' ({row[1]})' if row[1] else ''}: {row[2]}" for row in rows)
+    return Verification(gap, described(worst), changes, overwritten, failed)
 
 
-def _overwritten(original: Model, record: Record, book: Opened) -> Iterator[str]:
+def _overwritten(original: Result, record: Record, book: Opened) -> Iterator[str]:
     """Against the workbook that the model gives afresh."""
-    runs = Runs(jaxsim.run(original), {})
-    fresh = Book(original, original._scenarios, record.contest, runs, extreme=record.extreme)
+    model = original.model
+    fresh = Book(
+        model, model._scenarios, record.contest, Runs(original, {}), extreme=record.extreme
+    )
     inputs = {own.block for own in fresh.inputs.cells}
     for sheet in fresh.sheets:
         blocks = [block for block, _ in sheet.blocks if block.pieces and block not in inputs]
@@ -85,10 +83,7 @@ def _overwritten(original: Model, record: Record, book: Opened) -> Iterator[str]
         for block in blocks:
             for row, column, formula, _ in spelling.formulas(block):
                 if not is_same_formula(formula, found := book.cell(sheet.name, row, column)):
-                    now = (
-                        "is empty"
-                        if found is None
-                        else f"holds {quoted(getattr(found, 'text', found), 80)}"
-                    )
-                    place = address((sheet.name, row, column))
+                    text = quoted(getattr(found, "text", found), 80)  # an array formula has `text`
+                    now = "is empty" if found is None else f"holds {text}"
+                    place = Place(sheet.name, row, column)
                     yield f"{place} {now}, and should be {quoted(formula, 80)}"

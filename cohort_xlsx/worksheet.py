@@ -33,6 +33,9 @@ class FormulaSheet(Worksheet):  # type: ignore[misc]
         for row, column, formula, value in cells:
             table[row][column] = Formula(formula, style, value if value == value else "#N/A")
 
+    def _calculate_spans(self) -> None:
+        """They are an optional hint, for which XlsxWriter goes through every cell."""
+
     def _write_cell(self, row: int, column: int, cell: Any) -> None:
         if type(cell) is not Formula:
             super()._write_cell(row, column, cell)

@@ -51,12 +51,8 @@ class _Writer:
             if style:
                 self._block(page, block, style)
         for chart in sheet.charts:
-            page.insert_chart(
-                chart.row,
-                chart.column,
-                self._chart(chart),
-                {"description": chart.title, "y_offset": 6},
-            )
+            options = {"description": chart.title, "y_offset": 6}
+            page.insert_chart(chart.row, chart.column, self._chart(chart), options)
         for block, original in sheet.editable:
             self._watch(page, block, original)
         self._set_up(page, sheet)
@@ -65,9 +61,9 @@ class _Writer:
         return self.book.add_format({**styles.STYLES[style], "num_format": number_format})
 
     def _block(self, page: Any, block: Block, style: str) -> None:
-        look = self.format(style, styles.number_format(block))
+        look = self.format(style, styles.number_format(block, style))
         if block.pieces:
-            page.write_formulas(spelling.formulas(block), _corners(block), look)
+            page.write_formulas(spelling.formulas(block), block.corners, look)
         else:
             grids = np.broadcast_arrays(block.rows, block.columns, block.values)
             for row, column, value in zip(
@@ -75,31 +71,24 @@ class _Writer:
             ):
                 _write_constant(page, row, column, value, look)
         if style in ("status", "verdict"):
+            rule = {"type": "text", "criteria": "containing", "stop_if_true": True}
             for word, colour in styles.SIGNALS.items():
-                rule = {
-                    "type": "text",
-                    "criteria": "containing",
-                    "value": word,
-                    "stop_if_true": True,
-                }
-                page.conditional_format(
-                    *_corners(block),
-                    rule | {"format": self.book.add_format({"font_color": colour})},
-                )
+                signal = {"value": word, "format": self.book.add_format({"font_color": colour})}
+                page.conditional_format(*block.corners, rule | signal)
 
     def _watch(self, page: Any, block: Block, original: Block) -> None:
-        live, copy = (xl_rowcol_to_cell(*_corners(own)[:2]) for own in (block, original))
+        live, copy = (xl_rowcol_to_cell(*own.corners[:2]) for own in (block, original))
         test = f"=IFERROR(ABS({live}-{copy})>1E-13*ABS({copy}),{live}<>{copy})"
         rule = {"type": "formula", "criteria": test, "format": self.book.add_format(styles.EDITED)}
-        page.conditional_format(*_corners(block), rule)
+        page.conditional_format(*block.corners, rule)
         if block.values.dtype != object:
             number = {"validate": "decimal", "criteria": ">", "value": -1e300}
             page.data_validation(
-                *_corners(block), number | {"error_message": "This input is a number."}
+                *block.corners, number | {"error_message": "This input is a number."}
             )
 
     def _set_up(self, page: Any, sheet: Sheet) -> None:
-        corners = [*sheet.constants, *(_corners(block)[2:] for block, _ in sheet.blocks)]
+        corners = [*sheet.constants, *(block.corners[2:] for block, _ in sheet.blocks)]
         corners += [(chart.row + 17, chart.column + 8) for chart in sheet.charts]
         bottom, right = np.max(corners, axis=0).tolist()
         widths = [*sheet.widths, *sheet.widths[-1:] * (right + 1 - len(sheet.widths))]
@@ -184,17 +173,8 @@ def _write_constant(page: Any, row: int, column: int, value: float | str, look: 
         page.write_number(row, column, value, look)
 
 
-def _corners(block: Block) -> tuple[int, int, int, int]:
-    return (
-        int(block.rows.min()),
-        int(block.columns.min()),
-        int(block.rows.max()),
-        int(block.columns.max()),
-    )
-
-
 def _range(block: Block) -> list[object]:
-    return [block.sheet, *_corners(block)]
+    return [block.sheet, *block.corners]
 
 
 def _caption(text: str) -> str:

@@ -1,8 +1,16 @@
 """Edits a workbook as a reviewer would, and reads its results, through openpyxl alone."""
 
+from unittest import mock
+
 import openpyxl
 import pandas as pd
 import pytest
+
+
+def load(path):
+    """Without the charts, which take openpyxl longer than the cells."""
+    with mock.patch("openpyxl.reader.excel.find_images", return_value=([], [])):
+        return openpyxl.load_workbook(path)
 
 
 def named(book, name):
@@ -14,7 +22,7 @@ def named(book, name):
 
 def edit(path, target, values=(), change=None):
     """A key of `values` is a defined name, or that and a row. Stored values are lost."""
-    book = openpyxl.load_workbook(path)
+    book = load(path)
     for key, value in dict(values).items():
         name, row = key if isinstance(key, tuple) else (key, 0)
         named(book, name)[row].value = value

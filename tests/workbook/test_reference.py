@@ -48,7 +48,7 @@ def test_flipping_the_switch_gives_the_life_years_of_moons_r_package(shared, boo
     years = table.query("outcome == 'life_years' and discounted == 'no'").value[:2]
     assert years.tolist() == pytest.approx([81.494375, 78.280801], abs=1e-6)
     edits = cohort_xlsx.read_inputs(shared / "models" / "moon", books["moon", "edited"].path)
-    assert [change.input for change in edits.changes] == list(EDITS["moon"])[::-1]
+    assert [change.split(":")[0] for change in edits.changes] == list(EDITS["moon"])[::-1]
     result = jaxsim.run(edits.model, scenarios=[])
     assert value(result, "life_years", sex="female") == pytest.approx(81.494375, abs=1e-6)
 

@@ -4,17 +4,17 @@ import re
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import cohort_xlsx
 import jaxsim
 from cohort_xlsx import export
+from cohort_xlsx.results import Runs
 from jaxsim import ModelError
 from tests.models import illness, pick, simple
 from tests.workbook.cases import CASES, LONG
-from tests.workbook.editing import assert_outcomes, named
+from tests.workbook.editing import assert_outcomes, load, named
 
 # All are in Excel 2007 under these names, so none takes the prefix _xlfn, and none is volatile.
 PLAIN_FUNCTIONS = {
@@ -52,7 +52,7 @@ def test_formulas_keep_within_what_excel_takes(written, name):
 
 @pytest.mark.parametrize("name", ["cohort", "population"])
 def test_the_only_constants_are_inputs_and_the_engines_values(written, name):
-    for sheet in openpyxl.load_workbook(written(name)):
+    for sheet in load(written(name)):
         numbers = [cell.coordinate for cell in cells(sheet) if cell.data_type == "n"]
         assert bool(numbers) == (sheet.title in ("Inputs", "Engine")), sheet.title
 
@@ -64,7 +64,7 @@ def test_a_named_formula_has_a_column_that_others_read(tmp_path):
         formulas={"p_die": "prob(r * age)"},
         transitions={"* -> Dead": "p_die", "Well -> Sick": "0.2 * (1 - p_die)"},
     )
-    sheet = openpyxl.load_workbook(cohort_xlsx.write(model, tmp_path / "a.xlsx"))["base"]
+    sheet = load(cohort_xlsx.write(model, tmp_path / "a.xlsx"))["base"]
     letter = {cell.value: cell.column_letter for cell in sheet[7]}
     assert sheet[f"{letter['p_die']}8"].value == "prob(r * age)"
     assert sheet[f"{letter['p_die']}10"].value.startswith(f"=1-EXP(-(in_r*{letter['Age']}10)*$")
@@ -74,7 +74,7 @@ def test_a_named_formula_has_a_column_that_others_read(tmp_path):
 
 
 def test_inputs_look_different_and_those_that_shape_the_sheets_are_locked(written):
-    book = openpyxl.load_workbook(written("derived"))
+    book = load(written("derived"))
     [free], [cycles] = named(book, "in_a"), named(book, "in_n")
     assert (free.value, free.protection.locked, free.font.color.rgb) == (0.1, False, "FF0000FF")
     assert cycles.protection.locked and book["Inputs"].protection.sheet
@@ -86,7 +86,7 @@ def test_inputs_look_different_and_those_that_shape_the_sheets_are_locked(writte
 def test_a_column_of_a_table_that_shapes_the_sheets_is_locked(tmp_path):
     table = {"data": pd.DataFrame({"n": [4], "p": [0.1]})}
     model = simple(tables={"t": table}, time={"cycles": "t.n"}, transitions={"* -> Dead": "t.p"})
-    book = openpyxl.load_workbook(cohort_xlsx.write(model, tmp_path / "a.xlsx"))
+    book = load(cohort_xlsx.write(model, tmp_path / "a.xlsx"))
     assert [named(book, f"tb_t_{own}")[0].protection.locked for own in "np"] == [True, False]
 
 
@@ -98,7 +98,7 @@ def test_long_and_colliding_sheet_names_stay_apart(written):
 
 
 def test_text_stays_text(written):
-    book = openpyxl.load_workbook(written("text"))
+    book = load(written("text"))
     kinds = {}
     for cell in (cell for sheet in book for cell in cells(sheet)):
         kinds.setdefault(str(cell.value).strip(), set()).add(cell.data_type)
@@ -118,9 +118,9 @@ def test_charts_read_the_trace(written):
     "name", ["cohort", "population with returns", "births every two years", "births every quarter"]
 )
 def test_traces_are_the_engines(name):
-    model = jaxsim.load(CASES[name])
-    trace = jaxsim.run(model).trace
-    for scenario, mirror in export.build(model).mirrors.items():
+    result = jaxsim.run(CASES[name])
+    trace = result.trace
+    for scenario, mirror in export.build(Runs(result, {})).mirrors.items():
         for page, own, people, *_ in mirror.strata:
             for state in own.living:
                 expected = pick(trace, scenario=scenario, state=own.names[state], **page.levels)
@@ -170,14 +170,21 @@ def test_draws_and_people_are_pasted_as_values(command):
     drawn = jaxsim.run(model, scenarios="B", draws=30, seed=4)
     simulated = jaxsim.run(model, scenarios="B", engine="micro", people=500, seed=4)
     table = pd.read_excel("a.xlsx", "Engine", header=2)
-    assert table["30 draws, seed 4: 95% to"].to_numpy() == pytest.approx(
+    assert table["30 draws, seed 4: upper"].to_numpy() == pytest.approx(
         drawn.outcomes.upper.to_numpy()
     )
-    assert table["500 people, seed 4: mean"].to_numpy() == pytest.approx(
+    assert table["500 people, seed 4: value"].to_numpy() == pytest.approx(
         simulated.outcomes.value.to_numpy()
     )
-    pasted = columns("a.xlsx", "B")["Pasted values: 30 draws, seed 4", "S1: 95% from"]
+    pasted = columns("a.xlsx", "B")["Pasted values: 30 draws, seed 4", "S1: lower"]
     assert pasted == pytest.approx(pick(drawn.trace, scenario="B", state="S1").lower.to_numpy())
+
+
+def test_a_whole_number_can_show_the_fraction_that_an_edit_gives_it(tmp_path):
+    model = simple(parameters={"a": 0}, outcomes={"x": {"start": "a"}})
+    book = load(cohort_xlsx.write(model, tmp_path / "a.xlsx", draws=0))
+    assert (book["Outcomes"]["B4"].value, book["Outcomes"]["D4"].number_format) == ("x", "General")
+    assert book["Engine"].max_column == 6  # no draws, so nothing is pasted
 
 
 def test_a_move_that_nobody_makes_needs_no_value(tmp_path):
@@ -194,9 +201,8 @@ def test_a_move_that_nobody_makes_needs_no_value(tmp_path):
 
 
 def test_the_bundled_population_stores_the_engines_results():
-    model = jaxsim.load("us-adults")
-    found = export.build(model, "combined").results.values.values()
-    expected = jaxsim.run(model, scenarios="combined").outcomes.value
+    result = jaxsim.run("us-adults", scenarios="combined")
+    found, expected = export.build(Runs(result, {})).results.values.values(), result.outcomes.value
     assert [own.values.item() for own in found] == pytest.approx(expected.tolist(), rel=1e-9)
 
 

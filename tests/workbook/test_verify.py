@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -23,6 +24,7 @@ def books(written, recalculate, tmp_path_factory):
     edits = {
         "edited": ("tables", {"in_a": "=3/2", ("tb_moves_p", 1): 0.25, "tb_near_own_x": 2}),
         "overwritten": ("derived", {}, lambda book: book["high"].cell(12, 3, 0.5)),
+        "harmless": ("derived", {"in_a": 0.15}, lambda book: book["base"].cell(9, 3, 1)),
         "invalid": ("derived", {"in_a": 0.45}),
         "reshaped": ("derived", {"in_n": 5}),
         "emptied": ("tables", {("tb_grid_x", 3): None}),
@@ -46,7 +48,7 @@ def test_stored_values_count_for_nothing(books):
 
 def test_edited_inputs_are_listed_and_the_engine_runs_on_them(books):
     found = verified(books, "edited")
-    assert [own.new for own in found.changes] == [1.5, 0.25, 2]
+    assert [own.split(" -> ")[1] for own in found.changes] == ["1.5", "0.25", "2"]
     assert found.passed and found.difference < 1e-12
 
 
@@ -83,8 +85,9 @@ def test_the_checks_fail_on_an_edit_that_is_not_valid(books, name, check):
     assert verdict(calculated) == checks.SOME_FAILED
 
 
-def test_the_command_finds_it_even_if_it_changes_no_result(soffice, command, written):
-    edit(written("derived"), "b.xlsx", {"in_a": 0.15}, lambda book: book["base"].cell(9, 3, 1))
+def test_the_command_finds_it_even_if_it_changes_no_result(books, command, monkeypatch):
+    Path("b.xlsx").write_bytes(books["harmless"].book.data)
+    monkeypatch.setattr(libreoffice, "recalculated", lambda *_: [books["harmless"].path])
     code, out, _ = command("verify", "b.xlsx")
     assert code == 1 and "a: 0.1 -> 0.15" in out and "'base'!C9 holds '1'" in out
     assert "Failed checks: none" in out and out.endswith("NOT verified.\n")

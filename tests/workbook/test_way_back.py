@@ -1,6 +1,7 @@
 """Edited inputs, read back into the model."""
 
 import hashlib
+import re
 
 import openpyxl
 import pandas as pd
@@ -66,7 +67,7 @@ def read(exported, tmp_path):
 def test_a_workbook_as_written_changes_nothing(exported):
     model = jaxsim.load(MODEL)
     edits = cohort_xlsx.read_inputs(model, exported)
-    assert (edits.model, edits.changes) == (model, ())
+    assert (edits.model._scenarios, edits.changes) == (model._scenarios, ())
     assert edits.digest == hashlib.sha256(exported.read_bytes()).hexdigest()
 
 
@@ -74,7 +75,7 @@ def test_edits_are_listed_and_run(read):
     edits = read(
         {"in_plain": 3, "sc_own_plain": "4,5", ("tb_t_kind", 0): "High ", ("tb_t_x", 0): 20}
     )
-    assert list(map(str, edits.changes)) == [
+    assert list(edits.changes) == [
         "plain: 1 -> 3",
         "plain in own: 2 -> 4.5",
         "t.kind[0-4]: 'low' -> 'High'",
@@ -87,7 +88,7 @@ def test_edits_are_listed_and_run(read):
 
 def test_draws_follow_an_edit_or_else_it_is_fixed_and_that_is_said(read):
     edits = read({"in_follows": 200, "in_stale": 0.9, "tb_t_x": 30, "tb_t_y": 50, "tb_t_z": 0.1})
-    notes = [change.note.split(",")[0] for change in edits.changes]
+    notes = [re.search(r"\(([^,)]*)", change)[1] for change in edits.changes]
     follow, fixed = "draws follow the new value", "fixed in every draw"
     assert notes == [follow, fixed, follow, fixed, f"its whole column is {fixed}"]
     outcomes = jaxsim.run(edits.model, draws=400).outcomes
@@ -105,20 +106,41 @@ def test_draws_follow_an_edit_or_else_it_is_fixed_and_that_is_said(read):
 
 def test_a_value_that_its_distribution_cannot_have_is_fixed(read):
     edits = read({"in_follows": 0, "tb_t_x": 0})
-    assert all(change.note.startswith("fixed") for change in edits.changes)
+    assert all("(fixed in" in change for change in edits.changes) and edits.changes
     assert [value(jaxsim.run(edits.model), own) for own in ("follows", "x")] == [0, 0]
+
+
+@pytest.mark.parametrize(("cell", "drawn"), [("tb_t_z", "own"), ("tb_t_own_z", "base")])
+def test_a_column_that_an_edit_fixes_is_still_drawn_where_it_has_other_rows(cell, drawn, tmp_path):
+    uncertain = [{"column": "z", "dist": "beta", "alpha": 5, "beta": 5}]
+    model = simple(
+        tables={"t": {"data": pd.DataFrame({"z": [0.5]}), "uncertain": uncertain}},
+        outcomes={"z": {"start": "t.z"}},
+        scenarios={"own": {"tables": {"t": {"data": pd.DataFrame({"z": [0.5], "y": [1]})}}}},
+    )
+    path = cohort_xlsx.write(model, tmp_path / "a.xlsx")
+    edited = cohort_xlsx.read_inputs(model, edit(path, path, {cell: 0.1})).model
+    assert [name for name, own in edited._scenarios.items() if own.uncertain] == [drawn]
+
+
+def test_sensitivity_takes_the_inputs(command):
+    path = cohort_xlsx.write("sick-sicker", "a.xlsx", scenarios=[])
+    edit(path, path, {"in_c_B": 10_000})
+    options = ("--vary", "c_B", "--no-elasticities", "--no-report", "--scenario", "B", "--out", "s")
+    assert command("sensitivity", "sick-sicker", "--inputs", path, *options)[0] == 0
+    assert list(pd.read_csv("s/tornado.csv").setting) == [10_000]
 
 
 def test_a_value_edited_with_its_bounds_is_drawn_between_them(read):
     edits = read({"tb_t_y": 50, "tb_t_lower": 40, "tb_t_upper": 62.5})
-    assert edits.changes[0].note == "draws follow the new value"
+    assert edits.changes[0].endswith("(draws follow the new value)")
     assert edits.model._scenarios["base"].tables["t"].column("upper").numbers.tolist() == [62.5, 6]
 
 
 def test_a_number_may_replace_a_parameter_that_is_a_formula(written, tmp_path):
     path = edit(written("derived"), tmp_path / "b.xlsx", {"in_b": 0.3, "tb_fit_c": 0.4})
     edits = cohort_xlsx.read_inputs(CASES["derived"], path)
-    assert list(map(str, edits.changes)) == ["b: '2 * a + half' -> 0.3", "fit.c: 0.3 -> 0.4"]
+    assert list(edits.changes) == ["b: '2 * a + half' -> 0.3", "fit.c: 0.3 -> 0.4"]
     found = {name: own.parameters for name, own in edits.model._scenarios.items()}
     # `high` has a cell of its own for b, which still holds the formula.
     assert [found[name]["b"] for name in found] == pytest.approx([0.3, 0.5, 0.3])
@@ -128,7 +150,7 @@ def test_a_number_may_replace_a_parameter_that_is_a_formula(written, tmp_path):
 def test_a_scenarios_own_table_is_edited_apart(written, tmp_path):
     path = edit(written("tables"), tmp_path / "b.xlsx", {"tb_near_own_x": 1, ("tb_short_x", 6): 7})
     edits = cohort_xlsx.read_inputs(CASES["tables"], path)
-    assert list(map(str, edits.changes)) == [
+    assert list(edits.changes) == [
         "short.x[anyone, 6]: '' -> 7",
         "near.x[60] in own: 9 -> 1",
     ]
@@ -140,7 +162,7 @@ def test_a_scenarios_own_table_is_edited_apart(written, tmp_path):
 
 def test_what_was_set_at_export_is_a_change_from_the_model(tmp_path):
     path = cohort_xlsx.write(jaxsim.load(MODEL).with_parameters({"third": 7}), tmp_path / "a.xlsx")
-    assert [own.new for own in cohort_xlsx.read_inputs(MODEL, path).changes] == [7]
+    assert cohort_xlsx.read_inputs(MODEL, path).changes == ("third: 0.333333333333333 -> 7",)
 
 
 def test_results_that_the_inputs_do_not_give_are_warned_of(read):
@@ -153,7 +175,7 @@ def test_results_that_the_inputs_do_not_give_are_warned_of(read):
     [
         ({"in_plain": None}, None, "'Inputs'!C4: the cell is empty"),
         ({"in_plain": "many"}, None, "'many' is not a number"),
-        ({"in_plain": "1,234"}, None, "ambiguous"),
+        ({"in_plain": "1,234"}, None, "ambiguous. Enter it as a number"),
         ({"in_plain": "=1+1"}, None, "has no value yet"),
         ({("tb_t_x", 1): None}, None, "'Table t'!C6: the cell is empty"),
         ({"tb_t_age": "0-3"}, None, "the key is '0-3', but '0-4'"),

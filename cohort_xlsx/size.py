@@ -1,0 +1,37 @@
+"""How large a workbook may be."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from cohort_xlsx.page import is_timed
+from jaxsim.errors import ModelError
+from jaxsim.model.scenario import Scenario
+
+MOST_FORMULAS, MOST_TRACES, MOST_COLUMNS = 2_000_000, 100, 2_000
+
+
+def refuse_too_large(scenarios: Mapping[str, Scenario]) -> None:
+    """At once, from the least that the traces could take."""
+    traces = sum(len(own.timeline.combinations) for own in scenarios.values())
+    refuse_above(MOST_TRACES, traces, "traces (scenarios × strata)", scenarios)
+    cells = 0
+    for own in scenarios.values():
+        states, timeline = len(own.states.names), own.timeline
+        refuse_above(MOST_COLUMNS, 2 * states, "columns or grids for one trace, or more", {})
+        stays = np.maximum(timeline.cycle - timeline.first_row, 0) * is_timed(own)
+        cells += int((timeline.present * (2 * states + stays)).sum())
+    refuse_above(MOST_FORMULAS, cells, "formulas or more", scenarios)
+
+
+def refuse_above(limit: int, amount: int, what: str, scenarios: Mapping[str, Scenario]) -> None:
+    if amount > limit:
+        advice = (
+            "Export fewer scenarios with --scenario NAME, or use"
+            if len(scenarios) > 1
+            else "Even one --scenario is too large: use"
+        )
+        raise ModelError(
+            f"too large for a workbook that can be read: it needs {amount:,} {what}, and the "
+            f"limit is {limit:,}. {advice} longer cycles, or fewer strata or states"
+        )
