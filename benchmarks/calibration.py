@@ -77,7 +77,7 @@ def main(survey, patience):
 
     predicted = objective(ends.points).predicted[0]
     scores, _ = holdout.scores(problem.targets, predicted, problem.held)
-    for name, error in zip(scores["forecast"], scores["mean_absolute_error"], strict=True):
+    for name, error in zip(scores["method"], scores["mean_absolute_error"], strict=True):
         print(f"2013 to 2019, {name}: mean absolute error {100 * error:.3f} points")
 
 

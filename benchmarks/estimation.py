@@ -70,13 +70,15 @@ def nlsy97(folder):
         table = pd.read_csv(out / "transitions.csv").eval("moves = p * n")
         sums = table.groupby(["state", "to"])[["moves", "n"]].sum()
         rates = ", ".join(f"{a}-{b} {(sums.moves / sums.n)[a, b]:.3f}" for a, b in MOVES)
-        errors = ", ".join(f"{own:+.1f}" for own in pd.read_csv(out / "validation.csv").mpe)
+        errors = ", ".join(
+            f"{own:+.1f}" for own in pd.read_csv(out / "errors.csv").mean_percentage_error
+        )
         print(f"    pooled {rates}; mean percentage errors {errors}")
 
 
 def nhanes(folder):
     options = [word for own in RISK_FACTORS for word in ("--variable", own)]
-    options += ["--ages", ",".join(map(str, range(20, 81, 5))), "--weight", "wt_mec"]
+    options += ["--age-bands", ",".join(map(str, range(20, 81, 5))), "--weight", "wt_mec"]
     options += ["--leave-out", "pregnant=1", "--forbid", "* -> never", "--repair", "never"]
     files, out = sorted(DATA.glob("nhanes_*.csv")), folder / "nhanes"
     estimate("NHANES, 180 states, 12 age groups, 2 sexes", out, "cross-sections", *files, *options)

@@ -13,15 +13,15 @@ from jaxsim import lazy
 if TYPE_CHECKING:
     from calibration.cross_sections.estimate import estimate_cross_sections
     from calibration.cross_sections.states import by_variable
-    from calibration.cycle_length import convert_cycle
+    from calibration.cycle_length.estimate import convert_cycle
     from calibration.estimation.result import Estimate
     from calibration.fitting.calibrate import calibrate
     from calibration.fitting.fit import Fit
-    from calibration.hazard import estimate_hazard
+    from calibration.hazard.estimate import estimate_hazard
     from calibration.panel.estimate import estimate_panel
-    from calibration.prevalence import estimate_prevalence
-    from calibration.trend import estimate_trend
-    from calibration.two_part import estimate_two_part
+    from calibration.prevalence.estimate import estimate_prevalence
+    from calibration.trend.estimate import estimate_trend
+    from calibration.two_part.estimate import estimate_two_part
     from calibration.validation import Validation, validate
 
 __all__ = [
@@ -47,13 +47,13 @@ _HOMES = {
     "Validation": "validation",
     "by_variable": "cross_sections.states",
     "calibrate": "fitting.calibrate",
-    "convert_cycle": "cycle_length",
+    "convert_cycle": "cycle_length.estimate",
     "estimate_cross_sections": "cross_sections.estimate",
-    "estimate_hazard": "hazard",
+    "estimate_hazard": "hazard.estimate",
     "estimate_panel": "panel.estimate",
-    "estimate_prevalence": "prevalence",
-    "estimate_trend": "trend",
-    "estimate_two_part": "two_part",
+    "estimate_prevalence": "prevalence.estimate",
+    "estimate_trend": "trend.estimate",
+    "estimate_two_part": "two_part.estimate",
     "validate": "validation",
 }
 __getattr__ = lazy.importer(__name__, _HOMES)

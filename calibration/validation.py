@@ -1,58 +1,33 @@
-"""A model beside observed series, on any engine."""
+"""A model beside observed series, on the cohort engine or in the microsimulation."""
 
-import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 import jaxsim
-from calibration.measures import Measures, base_with, record_of, targets_for
-from calibration.targets import Targets, TargetSource
-from jaxsim import output
+from calibration.modelling import base_with, record_of, targets_for
+from calibration.result import Reported
+from calibration.targets.figures import overlay
+from calibration.targets.measures import Measures
+from calibration.targets.reading import TargetSource
+from calibration.targets.table import ALL, Targets
 from jaxsim.arrays import Floats
-from jaxsim.errors import ModelWarning
+from jaxsim.errors import unknown
 from jaxsim.model.load import Model, ModelSource, as_model
 from jaxsim.model.scenario import BASE
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+ENGINES = ("cohort", "micro")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Validation:
+class Validation(Reported):
     """Its tables are as `docs/calibration.md` describes them."""
 
     model: Model
+    validation: pd.DataFrame  # each target
     errors: pd.DataFrame  # of each series, and of all with one measure
-    comparison: pd.DataFrame  # of each target
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    record: Mapping[str, Any]  # what `run.json` holds
-    _inputs: tuple[Path, ...]
-
-    def plot_overlay(self) -> "Figure":
-        from calibration.plots import overlay_figure
-
-        return overlay_figure(self.comparison, "forecast")
-
-    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write `errors.csv`, `validation.csv`, `overlay.png` and `run.json`: all, or none."""
-        from jaxsim.report.canvas import rendered
-
-        writers = {
-            "errors.csv": output.csv_writer(self.errors),
-            "validation.csv": output.csv_writer(self.comparison),
-            "overlay.png": lambda path: path.write_bytes(rendered(self.plot_overlay(), "png")),
-        }
-        return output.write_folder(Path(folder), writers, self.record, self._inputs)
-
-    def __repr__(self) -> str:
-        return f"<Validation of {self.model.name!r} on {len(self.comparison)} targets>"
 
 
 def validate(
@@ -67,38 +42,41 @@ def validate(
     """Run `base` as `jaxsim.run` does, and compare it with `targets`. Nothing is fitted.
 
     Over the T targets of a series, the mean percentage error is
-    100 / T * sum((forecast - actual) / actual), so it is positive where the model is too high.
+    100 / T * sum((predicted - value) / value), so it is positive where the model is too high.
     """
+    if engine not in ENGINES:
+        raise unknown("engine", str(engine), ENGINES)
     model = as_model(model)
     observed = targets_for(model, targets)
     measures = Measures(model._scenarios[BASE], observed)
     counting = base_with(model, {"outcomes": measures.counters})
     result = jaxsim.run(counting, engine=engine, people=people, seed=seed, progress=progress)
-    forecast = _forecast(measures, result)
+    predicted = _predicted(measures, result)
     notes = list(observed.notes)
     if zeros := int(observed.table["value"].eq(0).sum()):
         notes.append(f"{zeros} observed values are 0, and are left out of the percentage errors")
-    for doubt in measures.doubts:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
-    actual = observed.table["value"]
-    comparison = observed.written().assign(
-        forecast=forecast,
-        error=forecast - actual,
-        percentage_error=100 * (forecast - actual) / actual.where(actual != 0),
+    error = predicted - (value := observed.table["value"])
+    compared = observed.written().assign(
+        predicted=predicted, error=error, percentage_error=100 * error / value.where(value != 0)
     )
+    errors = _errors(observed, compared)
     chosen = {key: result.record["options"][key] for key in ("engine", "people")}
     return Validation(
         model=model,
-        errors=_errors(observed, comparison),
-        comparison=comparison,
+        validation=compared,
+        errors=errors,
         warnings=tuple(measures.doubts),
         notes=tuple(notes),
-        record=record_of(model, observed, seed, chosen),
+        _record=record_of(model, observed, seed, chosen),
         _inputs=(*model._files, *observed.files),
+        _title=model.name,
+        _summary=f"Validation of the {engine} engine against {len(compared):,} targets.",
+        _shown={"Model less observed (for prevalence, 0.01 is one point)": errors},
+        _plots=lambda: [overlay("validation", compared)],
     )
 
 
-def _forecast(measures: Measures, result: jaxsim.Result) -> Floats:
+def _predicted(measures: Measures, result: jaxsim.Result) -> Floats:
     """The long tables of a result run by stratum, row, cohort, and then state or outcome."""
     timeline = measures.scenario.timeline
     strata, states = len(timeline.combinations), len(measures.scenario.states.names)
@@ -112,17 +90,18 @@ def _forecast(measures: Measures, result: jaxsim.Result) -> Floats:
         people.swapaxes(0, 1).reshape(timeline.rows, -1, states, 1),
         totals[:strata].swapaxes(0, 1)[..., list(map(names.index, measures.outcomes)), None],
     )
-    forecast, defined = measures.ratios.of(np, amounts)
+    predicted, defined = measures.ratios.of(np, amounts)
     measures.refuse_undefined(defined[:, 0])
-    return forecast[:, 0]
+    return predicted[:, 0]
 
 
 def _errors(targets: Targets, comparison: pd.DataFrame) -> pd.DataFrame:
     """A series is a stratum, measure and state, and an age band if it is seen at several dates."""
     dates = [clock for clock in targets.clocks if clock != "age"]
-    has_series = "age" in comparison and comparison.duplicated(["age", *_keys(targets)]).any()
+    alike = [*targets.strata, "age", "measure", "state"]
+    has_series = "age" in comparison and comparison.duplicated(alike).any()
     keys = [*targets.strata, *["age"] * bool(dates and has_series), "measure", "state"]
-    pooled = comparison.assign(**{key: "all" for key in keys if key != "measure"})
+    pooled = comparison.assign(**{key: ALL for key in keys if key != "measure"})
     series = [
         table.assign(absolute=table["error"].abs())
         .groupby(keys, sort=False)
@@ -131,10 +110,6 @@ def _errors(targets: Targets, comparison: pd.DataFrame) -> pd.DataFrame:
             mean_percentage_error=("percentage_error", "mean"),
             mean_absolute_error=("absolute", "mean"),
         )
-        for table in (comparison, pooled)
+        for table in (pooled, comparison)
     ]
     return pd.concat(series).reset_index()
-
-
-def _keys(targets: Targets) -> list[str]:
-    return [*targets.strata, "measure", "state"]

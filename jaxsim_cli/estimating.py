@@ -1,6 +1,7 @@
-"""What the `estimate` subcommands share: their options, and how they report."""
+"""What `calibrate`, `validate` and the `estimate` subcommands share: options, and how they end."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -8,34 +9,74 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 import typer
 
 from jaxsim import ModelError
-from jaxsim_cli import terminal
+from jaxsim.report.wording import number
+from jaxsim_cli.summary import show_files
+from jaxsim_cli.terminal import say, show_table
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from calibration.result import Reported
 
-    from calibration.estimation.result import Estimate
-
-_MOST_ROWS = 30
+_MOST_ROWS = 24
 
 
-def option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description)
+def option(metavar: str, description: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=description)
 
 
 def flag(name: str, description: str) -> Any:
     return typer.Option(name, help=description)
 
 
-def years_option(description: str, *names: str) -> Any:
-    return typer.Option(*names, metavar="YEARS", help=description, parser=_years)
+def words_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=words)
 
 
-def _years(text: str) -> float:
+def numbers_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=numbers)
+
+
+def number_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=_number)
+
+
+def words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(f"'{text}' is not numbers with commas between them") from None
+
+
+def _number(text: str) -> float:
     """Takes 0.5 and 1/12."""
     try:
-        return float(Fraction(str(text)) if "/" in str(text) else text)
-    except (ValueError, ZeroDivisionError):
-        raise typer.BadParameter(f"'{text}' is not a number of years") from None
+        return float(Fraction(text) if "/" in str(text) else text)
+    except (ValueError, ArithmeticError):
+        raise typer.BadParameter(f"'{text}' is not a number") from None
+
+
+def named(name: str, settings: Sequence[str] | None, *, bare: bool = False) -> dict[str, str]:
+    """Repeated options of the form NAME=TEXT. With `bare`, a name may stand alone."""
+    found: dict[str, str] = {}
+    for setting in settings or ():
+        key, _, text = map(str.strip, setting.partition("="))
+        if not key or not (text or bare):
+            raise ModelError(f"--{name} {setting}: expected two words with = between them")
+        if key in found:
+            raise ModelError(f"--{name}: '{key}' is given twice")
+        found[key] = text
+    return found
+
+
+def left_out(settings: Sequence[str] | None) -> dict[str, list[str]] | None:
+    found: dict[str, list[str]] = {}
+    for setting in settings or ():
+        [(column, word)] = named("leave-out", [setting]).items()
+        found.setdefault(column, []).append(word)
+    return found or None
 
 
 Files: TypeAlias = Annotated[
@@ -43,18 +84,24 @@ Files: TypeAlias = Annotated[
 ]
 Out: TypeAlias = Annotated[Path, option("DIR", "For the results.")]
 By: TypeAlias = Annotated[
-    str | None, option("COLUMNS", "The strata, or '' for none.  [default: sex, if it is there]")
+    Any, words_option("COLUMNS", "The strata, or '' for none.  [default: sex, if it is there]")
 ]
 Weight: TypeAlias = Annotated[
     str | None, option("COLUMN", "Survey weights, or '' for none.  [default: weight, if there]")
 ]
-States: TypeAlias = Annotated[str | None, option("A,B,C", "The names of the states, in order.")]
+Cluster: TypeAlias = Annotated[
+    str | None, option("COLUMN", "Records whose errors go together.  [default: id, if there]")
+]
+States: TypeAlias = Annotated[Any, words_option("A,B,C", "The names of the states, in order.")]
 Cuts: TypeAlias = Annotated[
-    str | None, option("25,30", "Where each state ends and the next starts.")
+    Any, numbers_option("25,30", "Where each state ends and the next starts.")
 ]
-Resamples: TypeAlias = Annotated[
-    int, terminal.count_option("B", "Resamples, for the intervals and for --draws.")
+Ages: TypeAlias = Annotated[Any, numbers_option("FROM,TO", "Use only these ages.")]
+AgeBands: TypeAlias = Annotated[Any, numbers_option("20,40,60,80", "The edges of age bands.")]
+LeaveOut: TypeAlias = Annotated[
+    list[str] | None, option("COLUMN=VALUE", "Drop these records. May be repeated.")
 ]
+Families: TypeAlias = Annotated[Any, words_option("NAMES", "Try only these families of curve.")]
 Nearest: TypeAlias = Annotated[
     bool, flag("--nearest", "Where a matrix has no valid root, take the nearest.")
 ]
@@ -63,59 +110,36 @@ Decimal: TypeAlias = Annotated[str | None, option(".|,", "The decimal mark, if i
 Encoding: TypeAlias = Annotated[str | None, option("NAME", "The encoding, if it is not found.")]
 
 
-def sources(
-    files: Sequence[Path], sheet: str | None, decimal: str | None, encoding: str | None
-) -> list[Any]:
-    reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-    given = {key: own for key, own in reading.items() if own is not None}
-    return [{"file": file, **given} if given else file for file in files]
-
-
-def words(text: str | None) -> list[str] | None:
-    return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
-
-
-def numbers(name: str, text: str | None) -> Any:
-    try:
-        return None if text is None else [float(word) for word in text.split(",")]
-    except ValueError:
-        raise ModelError(f"--{name} {text}: expected numbers with commas between them") from None
-
-
-def named(name: str, settings: Sequence[str] | None) -> dict[str, str]:
-    """Repeated options of the form NAME=TEXT."""
-    found: dict[str, str] = {}
-    for setting in settings or ():
-        key, _, text = map(str.strip, setting.partition("="))
-        if key in found:
-            raise ModelError(f"--{name}: '{key}' is given twice")
-        found[key] = text
-    return found
-
-
-def refuse_unusable(folder: Path) -> None:
+def estimate(estimator: Callable[..., "Reported"], arguments: Mapping[str, Any]) -> None:
+    """From a command's `locals()`: all but those about files are the estimator's own options."""
     from jaxsim.output import refuse_unusable_folder
 
+    options = {name: own for name, own in arguments.items() if own is not None}
+    files, folder, report = (options.pop(name) for name in ("files", "out", "report"))
+    reading = {key: options.pop(key) for key in ("sheet", "decimal", "encoding") if key in options}
+    data = [{"file": file, **reading} if reading else file for file in files]
     refuse_unusable_folder(folder)
+    save_and_show(estimator(data, **options), folder, report)
 
 
-def report(estimate: "Estimate", folder: Path, shown: dict[str, "pd.DataFrame"]) -> None:
-    """Write the files, and print some tables under their titles, and the notes."""
-    names = [file.name for file in estimate.save(folder)]
-    for title, table in shown.items():
-        terminal.say(title + f" (the first {_MOST_ROWS} rows)" * (len(table) > _MOST_ROWS))
-        rows = [list(map(_cell, row)) for row in table.head(_MOST_ROWS).itertuples(index=False)]
-        texts = table.select_dtypes(exclude="number").shape[1]
-        terminal.show_table(list(table.columns), rows, left=texts)
-        terminal.say()
-    for note in estimate.notes:
-        terminal.say(f"Note: {note}")
-    terminal.say(f"Wrote to {folder}: {', '.join(names)}")
-    if "model.toml" in names:
-        terminal.say(f"Try it: jaxsim run {folder} --draws 1000")
+def save_and_show(result: "Reported", folder: Path, report: bool) -> None:
+    files = result.save(folder, report=report)
+    say(f"{result._title}\n{_wrapped(result._summary)}")
+    for caption, table in result._shown.items():
+        cut = f" (the first {_MOST_ROWS} of {len(table):,} rows)" * (len(table) > _MOST_ROWS)
+        rows = [list(map(_cell, table, row)) for row in table.head(_MOST_ROWS).to_numpy(object)]
+        say(f"\n{caption}{cut}:\n")
+        show_table(list(table.columns), rows, left=table.select_dtypes(exclude="number").shape[1])
+    if result.notes:
+        say("".join(f"\n{_wrapped(f'Note: {note}')}" for note in result.notes))
+    show_files(folder, files)
+    if folder / "model.toml" in files and result.record.get("converged", True):
+        say(f"Try it: jaxsim run {folder} --draws 1000")
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return "" if value != value else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+def _cell(column: object, cell: object) -> str:
+    return number(cell, 5) if isinstance(cell, int | float) and column != "year" else str(cell)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)

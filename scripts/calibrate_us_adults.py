@@ -19,17 +19,17 @@ def targets(folder):
     """Ages stop at 79, since from 2007 the survey gives everyone older the age of 80."""
     return calibration.estimate_prevalence(
         sorted(folder.glob("nhanes_*.csv")),
+        value="bmi",
         cuts=[25, 30, 35],
         states=["NW", "OW", "OB1", "OB2"],
-        by=["sex"],
         rename={"F": "female", "M": "male"},
-        ages=list(range(20, 81, 10)),
+        age_bands=range(20, 81, 10),
         year="cycle_start + 1",
         weight="wt_mec",
         stratum="stratum",
         cluster="psu",
         leave_out={"pregnant": 1},
-    )
+    ).targets.drop(columns=["lower", "upper"])
 
 
 def main(folder=None):

@@ -89,7 +89,7 @@ def bmi_trend(folder):
     )
     total = sum(groups.values())
     targets = pd.concat(keys.assign(state=name, value=own / total) for name, own in groups.items())
-    trend = calibration.estimate_trend(targets.dropna(), until=2050).tables["prevalence"]
+    trend = calibration.estimate_trend(targets.dropna(), until=2050).prevalence
     return trend[trend.year >= 2022].set_index(["sex", "age", "year", "state"])[["value"]]
 
 
@@ -151,7 +151,7 @@ def first_events(rates):
     """`jaxsim estimate hazard`: the better of a Gompertz and a Weibull curve in age."""
     own = rates[rates.disease.isin(["ihd", "stroke"])][["disease", "sex", "age", "incidence"]]
     options = {"ages": [40, 90], "method": "poisson", "families": ["gompertz", "weibull"]}
-    hazards = calibration.estimate_hazard(own, **options).tables["hazards"]
+    hazards = calibration.estimate_hazard(own, **options).hazards
     print(hazards[["disease", "sex", "family", "r2", "formula"]].to_string())
     return hazards.set_index(["disease", "sex"])[["family", "a", "b", "var_a", "cov_ab", "var_b"]]
 

@@ -1,27 +1,24 @@
 """`estimate_cross_sections`: reads the cross-sections, solves each step, and writes the model."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calibration.cross_sections import figures, reading, rules
+from calibration.cross_sections.model import DEAD, tables_and_model
+from calibration.cross_sections.mortality import death_risks
 from calibration.cross_sections.reading import Sections, Variable
 from calibration.cross_sections.repair import survivors
 from calibration.cross_sections.smoothing import Smoothing
 from calibration.cross_sections.transport import Transport
 from calibration.estimation import models, options
 from calibration.estimation.records import Data
-from calibration.estimation.result import Estimate, options_of
+from calibration.estimation.result import Estimate, provenance
 from jaxsim import limits
-from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, located
 
 MOST_STATES_RESAMPLED = 12  # unless resamples are asked for
-_DEAD = "Dead"
 _UNOBSERVED = {
     "nearest": "move to the nearest state that the next age group has",
     "marginal": "draw their next state from the next cross-section",
@@ -34,7 +31,7 @@ def estimate_cross_sections(
     *,
     # For records or counts
     variables: Mapping[str, Variable] | None = None,
-    ages: Sequence[float] | None = None,
+    age_bands: Sequence[float] | None = None,
     by: Sequence[str] | None = None,
     weight: str | None = None,
     count: str | None = None,
@@ -60,25 +57,25 @@ def estimate_cross_sections(
     has its cuts (`[25, 30]`), its levels (`["never", "current"]`) or its codes (`{0: "never"}`).
     Each option is that of `jaxsim estimate cross-sections`; `docs/estimation.md` describes them.
     """
-    given = options_of(locals())
+    given = dict(locals())
     options.one_of("distance", distance, ("squared", "absolute"))
-    options.one_of("objective", objective, ("z", "z'", "z-prime"))
+    options.one_of("objective", objective, ("z", "z-prime"))
     options.one_of("rule for unobserved states", unobserved, list(_UNOBSERVED))
     random = options.random_numbers(resamples or 0, seed)
-    forbid, require, repair = ([o] if isinstance(o, str) else o for o in (forbid, require, repair))
+    forbid, require, repair = map(options.listed_once, (forbid, require, repair))
+    if len(repair_without) and not repair:
+        raise ModelError("'repair_without' is for a share that is named in 'repair'")
     if variables:
-        sections = reading.from_records(data, variables, ages, by, weight, count, leave_out or {})
+        sections = reading.from_records(data, variables, age_bands, by, weight, count, leave_out)
     else:
-        for name in ("ages", "by", "weight", "count", "leave_out"):
+        for name in ("age_bands", "by", "weight", "count", "leave_out"):
             if given[name] is not None:
                 raise ModelError(f"'{name}' is for records, which need at least one --variable")
-        if isinstance(data, list | tuple) and len(data) != 1:
-            raise ModelError("give one targets file, or records with at least one --variable")
-        sections = reading.from_targets(data[0] if isinstance(data, list | tuple) else data)
+        sections = reading.from_targets(data)
     states, strata, sheets = sections.states, sections.strata, list(sections.sheets)
     risks = np.zeros(sections.shares[:, 1:].shape)
     if mortality is not None:
-        risks, tables_read = reading.death_risks(mortality, sections)
+        risks, tables_read = death_risks(mortality, sections)
         sheets += tables_read
     apart = np.abs(states.codes[:, None] - states.codes) ** (2 if distance == "squared" else 1)
     allowed, required = rules.allowed_moves(states, forbid), rules.requirements(states, require)
@@ -92,7 +89,7 @@ def estimate_cross_sections(
     with located(sections.origin):
         resamples = _resamples(sections, resamples, smoothing.notes)
         groups = states.groups if variables else {}
-        dead = [_DEAD] * (mortality is not None)
+        dead = [DEAD] * (mortality is not None)
         model = models.ModelFile(
             "Transitions from cross-sections", states.names, strata, groups, dead
         )
@@ -101,7 +98,7 @@ def estimate_cross_sections(
         flows = smoothing.flows(shares)
         p = smoothing.probabilities(flows, shares)
         resampled = smoothing.resampled(p, resamples, random) if resamples else None
-        tables = _tables_and_model(model, sections, shares, flows, p, resampled, risks)
+        tables = tables_and_model(model, sections, shares, flows, p, resampled, risks)
 
     simulated = [shares[:, 0]]
     for step in range(p.shape[1]):
@@ -111,7 +108,7 @@ def estimate_cross_sections(
     reached = np.stack(simulated, axis=1)
     axes = {"age": sections.ages, "state": states.names}
     tables["cross_sections"] = strata.table(
-        axes, observed=sections.shares, used=shares, simulated=reached
+        axes, observed=sections.shares, used=shares, predicted=reached
     )
     cost = (transport.cost(flows.sum(axis=3)) * flows).sum(axis=(2, 3))
     staying = np.trace(flows, axis1=2, axis2=3)
@@ -119,19 +116,20 @@ def estimate_cross_sections(
     notes = [*sections.notes, *smoothing.notes]
     if empty := int((~flows.any(axis=3)).sum()):
         notes.append(
-            f"{empty:,} of {flows[..., 0].size:,} starting states hold nobody ('observed' is no). "
+            f"{empty:,} of {flows[..., 0].size:,} starting states hold nobody ('filled'). "
             f"Anyone whom a model puts there would {_UNOBSERVED[unobserved]}"
         )
     return Estimate(
-        tables=tables,
-        notes=tuple(notes),
-        _options=given,
-        _sheets=sheets,
+        **provenance(given, sheets, notes),
+        _found=tables,
         _sections=model.sections,
-        _figures={
-            "fit": partial(figures.margins_figure, sections, reached),
-            "histories": partial(figures.histories_figure, sections, shares, p, seed),
-        },
+        _title=model["name"],
+        _summary=f"{len(states.names):,} states in {len(sections.bands)} age groups.",
+        _shown={"From each age group to the next": tables["steps"]},
+        _plots=lambda: [
+            figures.margins(sections, reached),
+            figures.histories(sections, shares, p, seed),
+        ],
     )
 
 
@@ -164,61 +162,3 @@ def _resamples(sections: Sections, given: int | None, notes: list[str]) -> int:
     )
     models.refuse_large_resamples(2 * resamples * sections.shares.size)
     return int(resamples)
-
-
-def _tables_and_model(
-    model: models.ModelFile,
-    sections: Sections,
-    shares: Floats,
-    flows: Floats,
-    p: Floats,
-    resampled: tuple[Floats, Floats] | None,
-    risks: Floats,
-) -> dict[str, pd.DataFrame]:
-    strata, names, starts = sections.strata, sections.states.names, sections.bands[:, 0]
-    widths = np.diff(starts)
-    cycle = np.gcd.reduce(np.rint(widths * 1200).astype(int)) / 1200
-    is_even = np.allclose(widths, cycle)
-    # Between uneven groups a model takes several cycles, and each needs a row.
-    ages = sections.ages[:-1] if is_even else [models.age_label(*own) for own in pairwise(starts)]
-    axes = {"age": ages, "state": names, "to": names}
-    model.cohort(starts[0], starts[-1], cycle)
-
-    spread = models.spread(p, resampled[0] if resampled else np.empty(0))
-    people = flows.sum(axis=3, keepdims=True) * sections.sizes[:, :-1, None, None]
-    columns = {"p": p, **spread, "count": models.dirichlet_counts(p, spread["se"], people)}
-    columns |= {"flow": flows, "years": widths[:, None, None]}
-    observed = np.where(flows.any(axis=3, keepdims=True), "yes", "no")
-    kept = (p > 0) | (len(sections.states.shape) == 1)
-    tables = {"transitions": strata.table(axes, kept, **columns, observed=observed)}
-
-    model.table("moves", "transitions", list(axes))
-    move = "moves.p"
-    if resampled:
-        move = model.resampled("moves", "p", len(resampled[0]))
-        tables["resamples"] = models.resampled_moves(strata, axes, resampled[0])
-        # A resample's transitions only give its cross-sections from its own start.
-        model.table("initial", "start", ["state"])
-        model.start(model.resampled("initial", "share", len(resampled[0]), "start_resamples"))
-        tables["start"] = strata.table({"state": names}, share=shares[:, 0])
-        keys = {"resample": range(len(resampled[1])), "state": names}
-        tables["start_resamples"] = strata.table(keys, share=resampled[1].swapaxes(0, 1))
-    else:
-        tables["start"] = model.start_from(shares[:, 0], sections.sizes[:, 0])
-        drawn = {"column": "p", "dist": "dirichlet", "count": "count"}
-        model["tables"]["moves"]["uncertain"] = [drawn]
-        if np.isnan(sections.sizes).any():
-            del model["tables"]["moves"]["uncertain"], model["tables"]["initial"]["uncertain"]
-
-    if model["dead"] or not is_even:
-        p_die = -np.expm1(np.log1p(-risks) * cycle / widths[:, None])
-        keys = {"age": ages, "state": names}
-        tables["intervals"] = strata.table(keys, next_age=starts[1:, None], p_die=p_die)
-        model.table("interval", "intervals", list(keys))
-    if not is_even:
-        move += " * (age + 1.5 * cycle_years > interval.next_age)"
-    if model["dead"]:
-        move += " * (1 - interval.p_die)"
-        model["transitions"][f"* -> {_DEAD}"] = "interval.p_die"
-    model["transitions"]["* -> *"] = move
-    return tables

@@ -1,43 +1,45 @@
 """The cross-sections beside their simulation, and the paper's Figure 2."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from calibration.cross_sections.reading import Sections
-from calibration.estimation.figures import fit_figure
+from calibration.figures import lines_and_points, whole_ticks
 from jaxsim.arrays import Floats, Integers
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from jaxsim.report.page import Plot
 
 _LIVES = 3
+_AGE = "Age at the start of the group"
 
 
-def margins_figure(sections: Sections, simulated: Floats) -> "Figure":
-    """Each variable's levels are numbered, so that one legend serves all the panels."""
-    states, is_single = sections.states, len(sections.states.shape) == 1
+def margins(sections: Sections, predicted: Floats) -> "Plot":
+    """A panel for each variable and stratum."""
+    states, ages = sections.states, sections.bands[:, 0]
 
-    def margins(shares: Floats) -> pd.DataFrame:
+    def by_level(shares: Floats) -> pd.DataFrame:
         parts = []
-        for stratum, label in enumerate(sections.strata.labels):
-            for position, (variable, levels) in enumerate(states.variables.items()):
-                title = label if is_single else f"{variable}{f', {label}' * bool(label)}"
-                title += "" if is_single else f"\n({', '.join(levels)})"
+        for position, (variable, levels) in enumerate(states.variables.items()):
+            name = variable * (len(states.shape) > 1)
+            for own, stratum in zip(shares, sections.strata.labels, strict=True):
                 for code, level in enumerate(levels):
-                    y = shares[stratum][:, states.codes[:, position] == code].sum(axis=1)
-                    series = level if is_single else f"level {code + 1}"
-                    own = {"panel": title, "series": series, "x": sections.bands[:, 0], "y": y}
-                    parts.append(pd.DataFrame(own))
-        return pd.concat(parts)
+                    y = own[:, states.codes[:, position] == code].sum(axis=1)
+                    panel, series = ", ".join(filter(None, (name, stratum))), f"{name} {level}"
+                    parts += [
+                        (panel, series.strip(), *point) for point in zip(ages, y, strict=True)
+                    ]
+        return pd.DataFrame(parts, columns=["panel", "series", "x", "y"])
 
-    return fit_figure(
-        "Cross-sections: simulated (lines) and observed (points)",
-        margins(simulated),
-        margins(sections.shares),
-        axes=("Age at the start of the group", "Prevalence"),
-        columns=4 if is_single else len(states.shape),
+    return lines_and_points(
+        "fit",
+        "Lines follow the transitions. Points are the cross-sections.",
+        by_level(predicted),
+        by_level(sections.shares),
+        axes=(_AGE, "Prevalence"),
+        columns=2 if len(sections.strata) == 2 else None,
     )
 
 
@@ -56,21 +58,26 @@ def lives(shares: Floats, p: Floats, count: int, seed: int) -> tuple[Integers, I
     return np.array(smooth), independent
 
 
-def histories_figure(sections: Sections, shares: Floats, p: Floats, seed: int) -> "Figure":
-    from jaxsim.report.plots import line_style, new_figure
+def histories(sections: Sections, shares: Floats, p: Floats, seed: int) -> "Plot":
+    """A panel for each kind of life. The variables stand above each other in it."""
+    from jaxsim.report import canvas
+    from jaxsim.report.page import Plot
+    from jaxsim.report.wording import shortened
 
     states, ages = sections.states, sections.bands[:, 0]
-    titles = ("Smooth: by the transitions", "Independent: drawn anew at each age")
-    with new_figure(9.0, 1.6 + 1.5 * len(states.shape)) as figure:
-        grid: Any = figure.subplots(len(states.shape), 2, sharex=True, sharey="row", squeeze=False)
-        for column, life in enumerate(lives(shares[0], p[0], _LIVES, seed)):
-            for row, (variable, levels) in enumerate(states.variables.items()):
-                for person in range(_LIVES):
-                    level = states.codes[life[:, person], row] + 0.07 * (person - 1)
-                    grid[row, column].plot(ages, level, marker="o", ms=3, **line_style(person + 1))
-                grid[row, 0].set_yticks(range(len(levels)), levels)
-                grid[row, 0].set(ylim=(-0.4, len(levels) - 0.6), ylabel=variable)
-            grid[0, column].set_title(titles[column], y=1)
-            grid[-1, column].set_xlabel("Age at the start of the group")
-        figure.suptitle(f"Three simulated lives{sections.strata.of(0)}")
-    return figure
+    names = [own.partition("=")[2] if len(states.shape) == 1 else own for own in states.levels]
+    first = np.cumsum([0, *states.shape[:-1]]) + np.arange(len(states.shape))
+    heights = [
+        own + n for own, count in zip(first, states.shape, strict=True) for n in range(count)
+    ]
+    titles = ["Smooth: by the transitions", "Drawn anew at each age"]
+    height = min(1 + 0.2 * heights[-1], 12)
+    with canvas.panels(titles, _AGE, "", height=height, left=1.6) as (figure, panels):
+        for panel, life in zip(panels, lives(shares[0], p[0], _LIVES, seed), strict=True):
+            for person in range(_LIVES):
+                levels = first + states.codes[life[:, person]] + 0.07 * (person - 1)
+                panel.plot(ages, levels, marker="o", ms=3, **canvas.line_style(person + 1))
+            panel.set(ylim=(-0.5, heights[-1] + 0.5), yticks=[])
+            whole_ticks(panel)
+        panels[0].set_yticks(heights, [shortened(name, 22) for name in names])
+    return Plot("histories", figure, f"Three simulated lives{sections.strata.of(0)}.")

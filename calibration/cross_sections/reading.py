@@ -11,9 +11,11 @@ import numpy as np
 
 from calibration.cross_sections.states import JointStates
 from calibration.estimation import options
-from calibration.estimation.models import age_label, effective_size
-from calibration.estimation.records import MISSING, Data, Records, Strata, classes, read_records
+from calibration.estimation.intervals import effective_size
+from calibration.estimation.models import age_label
+from calibration.estimation.records import MISSING, Data, Records, classes, read_records, remaining
 from calibration.estimation.series import read_samples
+from calibration.estimation.strata import Strata
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, listed, located
@@ -47,7 +49,7 @@ class Sections:
 
     @property
     def origin(self) -> str:
-        return listed([sheet.origin for sheet in self.sheets], most=3)
+        return listed([sheet.origin for sheet in self.sheets if len(sheet)], most=3)
 
     @property
     def ages(self) -> list[str]:
@@ -75,17 +77,17 @@ def from_targets(source: Any) -> Sections:
     sizes = np.full(shares.shape[:2], np.nan)
     shares[stratum, age], sizes[stratum, age] = samples.shares[is_part], samples.sizes[is_part]
     states = JointStates({"state": samples.states})
-    return Sections(states, strata, bands, shares, sizes, [samples.targets.sheet], notes)
+    return Sections(states, strata, bands, shares, sizes, samples.targets.sources, notes)
 
 
 def from_records(
     data: Data,
     variables: Mapping[str, Variable],
-    ages: Sequence[float] | None,
+    age_bands: Sequence[float] | None,
     by: Sequence[str] | None,
     weight: str | None,
     count: str | None,
-    leave_out: Mapping[str, Any],
+    leave_out: Mapping[str, Any] | None,
 ) -> Sections:
     records = read_records(data, ["age", *variables])
     read = {column_name(n): _variable(records, n, own) for n, own in variables.items()}
@@ -93,25 +95,25 @@ def from_records(
         states = JointStates({name: levels for name, (_, levels) in read.items()})
     codes = np.array([own for own, _ in read.values()])
     stratum, strata = records.strata(by)
-    age, bands = _age_groups(records, ages)
-    if weight is None and "weight" in read:
-        weight = ""
-    weight = records.optional(weight, "weight")
-    weights = records.weights(weight)
+    age, bands = _age_groups(records, age_bands)
+    notes = [
+        f"the levels of '{name}' are in the order in which they first appear, which sets the "
+        f"distances between them: {listed(read[column_name(name)][1])}"
+        for name, own in variables.items()
+        if own is None
+    ]
+    weights = records.survey_weights(weight, variables, notes)
     people = records.numbers(count) if count else np.ones(len(records))
     if count:
         records.refuse(~(people >= 0), count, "is not a number of people")
     reasons = {
-        **{f"have {n} = {own}": records.holds(n, str(own)) for n, own in leave_out.items()},
+        **records.unwanted(leave_out, notes),
         "are of no age group or stratum": (age == MISSING) | (stratum == MISSING),
         "have no weight": np.isnan(weights),
         "lack a variable": (codes == MISSING).any(axis=0),
     }
-    kept, notes = np.ones(len(records), bool), [f"'{weight}' is the survey weight"] * bool(weight)
-    for what, dropped in reasons.items():
-        if (kept & dropped).any():
-            notes.append(f"{(kept & dropped).sum():,} of {len(kept):,} records {what}: left out")
-        kept &= ~dropped
+    with located(records.origin):
+        kept = remaining(reasons, notes)
     shape = (len(strata), len(bands), len(states.names))
     limits.refuse_above(limits.CELLS, math.prod(shape) * shape[2], "cells of transitions")
     state = np.ravel_multi_index(tuple(codes[:, kept]), states.shape)
@@ -138,7 +140,7 @@ def _variable(records: Records, name: str, given: Variable) -> tuple[Integers, l
         raise ModelError(f"variable '{name}': expected a list of cuts or of levels")
     if all(isinstance(own, numbers.Real) for own in given):
         cuts = options.rising(f"the cuts of '{name}'", [float(own) for own in given])
-        return records.classes(name, cuts), options.class_names(cuts)
+        return classes(records.numbers(name), cuts), options.class_names(cuts)
     levels = [str(own) for own in given]
     return records.among(name, levels), levels
 
@@ -147,47 +149,7 @@ def _age_groups(records: Records, edges: Sequence[float] | None) -> tuple[Intege
     if edges is None:
         bands, age = np.unique(np.column_stack(records.bands("age")), axis=0, return_inverse=True)
         return age, bands
-    edges = options.rising("ages", edges, least=3)
+    edges = options.rising("age_bands", edges, least=3)
     above = classes(records.ages(), edges)
-    return np.where((above > 0) & (above < len(edges)), above - 1, MISSING), np.array(
-        [*pairwise(edges)]
-    )
-
-
-def death_risks(data: Data, sections: Sections) -> tuple[Floats, Sequence[Sheet]]:
-    """[stratum, age group, state]: the chance of dying before the next age group starts.
-
-    The table has `age`, the yearly `qx`, and those strata and variables that it depends on.
-    """
-    records, states, strata = read_records(data, ["age", "qx"]), sections.states, sections.strata
-    qx, (lower, upper) = records.numbers("qx"), records.bands("age")
-    starts = sections.bands[:, 0]
-    years = np.minimum(upper[:, None], starts[1:]) - np.maximum(lower[:, None], starts[:-1])
-    years = np.maximum(years, 0)  # [row, age group]
-    is_used = years.any(axis=1)
-    records.refuse(is_used & ~((qx >= 0) & (qx < 1)), "qx", "is not a probability below 1")
-    limits.refuse_above(limits.CELLS, len(qx) * len(states.names), "cells of mortality")
-    applies = np.ones((len(qx), len(states.names)), bool)
-    for name in filter(records.has, dict.fromkeys(["state", *states.variables])):
-        codes, levels = records.levels(name)
-        with located(f"{records.origin}, column '{name}'"):
-            masks = [states.members(own if name == "state" else f"{name}={own}") for own in levels]
-        applies &= np.array([*masks, states.members("*")])[codes]
-    risks = []
-    for stratum, combination in enumerate(strata.combinations):
-        own = is_used.copy()
-        for name, level in zip(strata.levels, combination, strict=True):
-            if records.has(name) and not (own := own & records.holds(name, level)).any():
-                found = listed(records.levels(name)[1]) or "nothing"
-                raise ModelError(
-                    f"{records.origin}: column '{name}' has {found}, but not '{level}'"
-                )
-        missed = years[own].T @ applies[own] - np.diff(starts)[:, None]
-        for age, state in np.argwhere(np.abs(missed) > 1e-9)[:1]:
-            fault = "overlap" if missed[age, state] > 0 else "are lacking"
-            raise ModelError(
-                f"{records.origin}: rows {fault} for {states.names[state]} at ages "
-                f"{starts[age]:g} to under {starts[age + 1]:g}{strata.of(stratum)}"
-            )
-        risks.append(-np.expm1((years[own].T * np.log1p(-qx[own])) @ applies[own]))
-    return np.array(risks), records.sheets
+    age = np.where((above > 0) & (above < len(edges)), above - 1, MISSING)
+    return age, np.array([*pairwise(edges)])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.estimation.records import Strata
+from calibration.estimation.strata import Strata
 from jaxsim import limits
 from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, located
@@ -111,27 +111,6 @@ def resampled_moves(strata: Strata, axes: Mapping[str, Any], p: Floats) -> pd.Da
     kept = moves | (stays & ~moves.any(axis=-1, keepdims=True))
     keys = {"resample": range(len(p)), **axes}  # from 0, so that a draw falls in one of them
     return strata.table(keys, kept.swapaxes(0, 1), p=p.swapaxes(0, 1))
-
-
-def spread(point: Floats, resampled: Floats) -> dict[str, Floats]:
-    """Standard errors and 95% intervals, which are empty without resamples."""
-    if not len(resampled):
-        return dict.fromkeys(("se", "lower", "upper"), np.full_like(point, np.nan))
-    lower, upper = np.percentile(resampled, [2.5, 97.5], axis=0)
-    return {"se": resampled.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-
-
-def dirichlet_counts(p: Floats, se: Floats, otherwise: Floats) -> Floats:
-    """Those whose variances sum to the row's. A row without spread has the size `otherwise`."""
-    variance = (se**2).sum(axis=-1, keepdims=True)
-    size = np.broadcast_to(otherwise + 1.0, variance.shape).copy()
-    np.divide((p * (1 - p)).sum(axis=-1, keepdims=True), variance, size, where=variance > 1e-20)
-    return p * np.maximum(size - 1, 1)
-
-
-def effective_size(total: Floats, squares: Floats) -> Floats:
-    """Kish's effective sample size, from the sums of the weights and of their squares."""
-    return np.divide(total**2, squares, out=np.zeros(np.shape(total)), where=squares > 0)
 
 
 def age_label(lower: float, upper: float) -> str:

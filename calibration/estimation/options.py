@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim import limits
 from jaxsim.errors import ModelError, listed, unknown
 
 USUAL_RESAMPLES = 200
@@ -23,6 +22,11 @@ def whole(name: str, given: Any, least: int, most: int) -> int:
     if not isinstance(given, numbers.Real) or not least <= float(given) <= most or given % 1:
         raise ModelError(f"{name}: expected a whole number from {least} to {most:,}, not {given!r}")
     return int(float(given))
+
+
+def listed_once(given: Sequence[str] | str) -> list[str]:
+    """One name stands for a list of it."""
+    return list(dict.fromkeys([given] if isinstance(given, str) else given))
 
 
 def positive(**options: float | None) -> None:
@@ -48,7 +52,8 @@ def span(name: str, given: Sequence[float] | None) -> tuple[float, float]:
     if given is None:
         return -np.inf, np.inf
     if len(given) != 2 or not given[0] <= given[1]:
-        raise ModelError(f"{name}: expected the lowest and the highest, not {listed(given)}")
+        shown = listed(f"{end:g}" for end in given)
+        raise ModelError(f"{name}: expected the lowest and the highest, not {shown}")
     return given[0], given[1]
 
 
@@ -66,7 +71,6 @@ def class_names(cuts: Sequence[float]) -> list[str]:
 def named_classes(column: str, cuts: Sequence[float], states: Sequence[str] | None) -> list[str]:
     """The states that `cuts` make of a column."""
     edges = rising("cuts", cuts)
-    limits.refuse_above(limits.STATES, len(edges) + 1, "states")
     if states is None:
         return [f"{column} {name}" for name in class_names(edges)]
     if len(states) != len(edges) + 1:

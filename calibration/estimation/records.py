@@ -1,9 +1,7 @@
 """Survey records from one or several tables, as columns of numbers and of levels."""
 
-import itertools
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from calibration.estimation import options
+from calibration.estimation.strata import Strata
+from calibration.targets.reading import matching
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers, Mask
-from jaxsim.errors import ModelError, ModelWarning, listed, located, quoted, unknown
+from jaxsim.errors import ModelError, listed, located, quoted, unknown
+from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.formula.tree import fold
 from jaxsim.tables.reader import Sheet, column_name, read_table
 
@@ -25,44 +27,6 @@ Data: TypeAlias = Source | Sequence[Source]
 MISSING = -1
 _MISSING_MARKS = frozenset(("", ".", "na", "n/a", "nan", "#n/a"))
 _READING = ("file", "sheet", "decimal", "encoding")
-
-
-@dataclass(frozen=True)
-class Strata:
-    """Every combination of levels, numbered from 0. Without strata there is one."""
-
-    levels: Mapping[str, Sequence[str]]
-
-    def __len__(self) -> int:
-        return math.prod(map(len, self.levels.values()))
-
-    @property
-    def combinations(self) -> list[tuple[str, ...]]:
-        return list(itertools.product(*self.levels.values()))
-
-    @property
-    def labels(self) -> list[str]:
-        return [", ".join(own) for own in self.combinations]
-
-    def of(self, stratum: int) -> str:
-        """For a message: ` for sex = F`, or nothing."""
-        levels = map("{} = {}".format, self.levels, self.combinations[stratum])
-        return f" for {', '.join(levels)}" if self.levels else ""
-
-    def columns(self, strata: Any) -> dict[str, Any]:
-        """The levels of some strata, by their numbers, as the first columns of a table."""
-        table = np.array(self.combinations, dtype=object).reshape(len(self), len(self.levels))
-        return {name: table[strata, position] for position, name in enumerate(self.levels)}
-
-    def table(self, axes: Mapping[str, Any], kept: Any = True, /, **values: Any) -> pd.DataFrame:
-        """The `kept` cells of arrays with an axis for the stratum and then one for each key."""
-        shape = (len(self), *map(len, axes.values()))
-        stratum, *positions = where = np.nonzero(np.broadcast_to(kept, shape))
-        keys = {n: np.asarray(axes[n])[at] for n, at in zip(axes, positions, strict=True)}
-        cells = {name: np.broadcast_to(own, shape)[where] for name, own in values.items()}
-        if clashes := self.levels.keys() & {*keys, *cells}:
-            raise ModelError(f"the stratum '{min(clashes)}' has the name of a column of results")
-        return pd.DataFrame({**self.columns(stratum), **keys, **cells})
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,14 +101,37 @@ class Records:
         self.refuse(weight < 0, name, "is negative, and a weight cannot be")
         return np.where(weight > 0, weight, np.nan)
 
+    def survey_weights(self, given: str | None, taken: Iterable[str], notes: list[str]) -> Floats:
+        """From the column `weight`, unless another is given or it is `taken` for body weight."""
+        if given is None and "weight" in map(column_name, taken):
+            given = ""
+        if name := self.optional(given, "weight"):
+            notes.append(f"'{name}' is the survey weight")
+        return self.weights(name)
+
+    def unwanted(self, leave_out: Mapping[str, Any] | None, notes: list[str]) -> dict[str, Mask]:
+        """For `remaining`: those with a word, a number or a band that is named for a column."""
+        found = {}
+        for name, words in (leave_out or {}).items():
+            for word in map(str, words if isinstance(words, list | tuple) else [words]):
+                parts = [matching(part.sheet, part.column(name), [word]) for part in self.parts]
+                found[f"have {name} = {word}"] = np.concatenate(parts)
+                if not any(own.any() for own in parts):
+                    notes.append(f"no record has {name} = {word}, which 'leave_out' names")
+        return found
+
     def bands(self, name: str) -> tuple[Floats, Floats]:
         bands = [band[:2] for part in self.parts for band in part.sheet.bands(part.column(name))]
         lower, upper = np.array(bands).T
         return lower, upper
 
-    def levels(self, name: str, *, exact: bool = False) -> tuple[Integers, list[str]]:
+    def levels(
+        self, name: str, *, exact: bool = False, rename: Mapping[Any, str] | None = None
+    ) -> tuple[Integers, list[str]]:
         """Each record's level by number, or MISSING, and the levels in their first spelling."""
-        codes, texts = pd.factorize(np.array(self._texts(name), dtype=object))
+        codes, written = pd.factorize(np.array(self._texts(name), dtype=object))
+        new = {_level_key(str(old)): level for old, level in (rename or {}).items()}
+        texts = [new.get(_level_key(text), text) for text in written] if new else written
         keys = [text if exact else fold(text) for text in texts]
         spellings: dict[str, str] = {}
         for key, text in zip(keys, texts, strict=True):
@@ -167,15 +154,27 @@ class Records:
         codes, found = self.levels(name)
         return np.array([*(_level_key(own) == _level_key(level) for own in found), False])[codes]
 
-    def classes(self, name: str, cuts: Sequence[float]) -> Integers:
-        return classes(self.numbers(name), cuts)
+    def states(
+        self, name: str, cuts: Sequence[float] | None, names: Sequence[str] | None, most: int
+    ) -> tuple[Integers, list[str]]:
+        """Each record's state, or MISSING: by `cuts`, or else as the column names it."""
+        if cuts is not None:
+            names = options.named_classes(name, cuts, names)
+            limits.refuse_above(most, len(names), "states")
+            return classes(self.numbers(name), cuts), names
+        names = list(names or self.levels(name)[1])
+        with located(f"{self.origin}, column '{name}' (a measured value needs 'cuts')"):
+            limits.refuse_above(most, len(names), "states")
+        return self.among(name, names), names
 
-    def strata(self, by: Sequence[str] | str | None) -> tuple[Integers, Strata]:
+    def strata(
+        self, by: Sequence[str] | str | None, rename: Mapping[Any, str] | None = None
+    ) -> tuple[Integers, Strata]:
         """Each record's stratum, or MISSING. Unless told, the strata are `sex` if it is there."""
-        by = ["sex"] * self.has("sex") if by is None else [by] if isinstance(by, str) else by
+        by = ["sex"] * self.has("sex") if by is None else options.listed_once(by)
         stratum, missing, levels = np.zeros(len(self), int), np.zeros(len(self), bool), {}
         for name in dict.fromkeys(map(column_name, by)):
-            codes, levels[name] = self.levels(name)
+            codes, levels[name] = self.levels(name, rename=rename)
             if not levels[name]:
                 raise ModelError(f"{self.origin}: the column '{name}' is empty")
             with located(self.origin):
@@ -195,8 +194,6 @@ def read_records(data: Data, wanted: Iterable[str]) -> Records:
     digests = [sheet.digest for sheet in records.sheets if sheet.path]
     if len(set(digests)) < len(digests):
         raise ModelError(f"{records.origin}: the same file is given twice")
-    for note in (note for sheet in records.sheets for note in sheet.notes):
-        warnings.warn(note, ModelWarning, stacklevel=3)
     return records
 
 
@@ -215,11 +212,24 @@ def _sheet(source: Source, wanted: list[str]) -> Sheet:
 def _level_key(level: str) -> str | float:
     """A code is the same whether it is saved as 1 or as 1.0."""
     try:
-        return float(level)
+        return number if math.isfinite(number := float(level)) else fold(level)
     except ValueError:
         return fold(level)
 
 
 def classes(values: Floats, cuts: Sequence[float]) -> Integers:
     """The class of each value, or MISSING. A value on a cut belongs to the class above it."""
-    return np.where(np.isnan(values), MISSING, np.searchsorted(cuts, values, side="right"))
+    above = np.searchsorted(cuts, values + EDGE_TOLERANCE, side="right")
+    return np.where(np.isnan(values), MISSING, above)
+
+
+def remaining(reasons: Mapping[str, Any], notes: list[str]) -> Mask:
+    """The records that no mask in `reasons` drops. A note counts each under its first reason."""
+    kept: Any = True
+    for reason, dropped in reasons.items():
+        if count := (kept & np.asarray(dropped)).sum():
+            notes.append(f"{count:,} of {len(dropped):,} records {reason}: left out")
+        kept = kept & ~np.asarray(dropped)
+    if not kept.any():
+        raise ModelError(f"no record is left: {'; '.join(notes)}")
+    return kept

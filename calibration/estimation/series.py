@@ -1,17 +1,19 @@
 """Prevalences from a targets file, as whole distributions over the states."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from calibration.estimation.records import Strata
-from calibration.targets import ALL, Targets, TargetSource, read_targets
+from calibration.estimation.strata import Strata
+from calibration.targets.reading import TargetSource, read_targets
+from calibration.targets.table import ALL, MOST_OFF, Targets, effective_sizes
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.errors import ModelError, located
 
-_ROUNDED, _INCOMPLETE = 1e-6, 0.05  # how far the shares of a sample may sum from 1
+_ROUNDED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +61,12 @@ class Samples:
         return is_part, stratum, strata
 
 
-def read_samples(source: TargetSource, clock: str) -> Samples:
+def read_samples(data: TargetSource | Sequence[TargetSource], clock: str) -> Samples:
     """Every sample must have `clock`: `age` or `year`."""
-    targets = read_targets(source)
+    sources = data if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    if len(sources) != 1:
+        raise ModelError(f"give one targets file, not {len(sources)}")
+    targets = read_targets(sources[0])
     notes = list(targets.notes)
     if not (is_prevalence := targets.table["measure"].eq("prevalence").to_numpy()).any():
         raise ModelError(f"{targets.origin}: no row is a prevalence")
@@ -84,7 +89,7 @@ def read_samples(source: TargetSource, clock: str) -> Samples:
         states, shares = [*states, f"not {states[0]}"], np.column_stack([shares, 1 - shares])
         notes.append(f"everyone else is in the state '{states[1]}'")
     else:
-        for target in np.flatnonzero(np.abs(totals[sample] - 1) > _INCOMPLETE)[:1].tolist():
+        for target in np.flatnonzero(np.abs(totals[sample] - 1) > MOST_OFF)[:1].tolist():
             raise ModelError(
                 f"{targets.place(target)}: the shares of this sample sum to "
                 f"{totals[sample[target]]:.4g}. The states must cover everyone, once"
@@ -94,8 +99,7 @@ def read_samples(source: TargetSource, clock: str) -> Samples:
                 f"the shares of {(missed > _ROUNDED).sum()} samples miss 1, by at most "
                 f"{missed.max():.2g}, and are rescaled"
             )
-    implied = rows["value"] * (1 - rows["value"]) / rows["se"].where(rows["se"] > 0) ** 2
-    size = implied.where(implied > 0).fillna(rows["n"] / rows["design_effect"])
+    sizes = pd.Series(effective_sizes(rows)).groupby(sample).median()
     first = rows.drop_duplicates("sample").reset_index(drop=True)
     shares = shares / shares.sum(axis=1, keepdims=True)
-    return Samples(targets, first, states, shares, size.groupby(sample).median().to_numpy(), notes)
+    return Samples(targets, first, states, shares, np.asarray(sizes), notes)

@@ -1,30 +1,29 @@
 """The steps of a calibration, from a model and its targets to a `Fit`."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
-import pandas as pd
 
-from calibration.fitting import diagnostics, likelihood
+from calibration.fitting import diagnostics, summary, tables
 from calibration.fitting import holdout as holding
 from calibration.fitting.descent import METHODS
 from calibration.fitting.fit import Fit
 from calibration.fitting.fitted_model import write_fit
 from calibration.fitting.problem import Problem
-from calibration.fitting.search import Arrival, search, valid_starts
+from calibration.fitting.search import search, valid_starts
 from calibration.fitting.spread import Spread, laplace
-from calibration.measures import record_of, variant
-from calibration.targets import TargetSource
+from calibration.modelling import record_of, variant
+from calibration.targets.reading import TargetSource
 from jaxsim import options
 from jaxsim.engines.scenarios import Cohorts
-from jaxsim.errors import ModelError, ModelWarning, unknown
+from jaxsim.errors import ModelError, unknown
 from jaxsim.model.load import Model, ModelSource, as_model
 
 MOST_STARTS, MOST_ITERATIONS, MOST_SAMPLES = 256, 1_000_000, 100_000
+USUAL_SAMPLES = 1_000
 _MOST_CARRIED = 4_000  # samples that the fitted model keeps
 
 
@@ -37,7 +36,7 @@ def calibrate(
     iterations: int = 5_000,
     holdout: float | None = None,
     posterior: bool = False,
-    samples: int = 1_000,
+    samples: int | None = None,
     seed: int = 1,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
@@ -45,7 +44,7 @@ def calibrate(
 
     `method` is "lbfgs" or "adam". Each of the `starts` takes at most so many `iterations`. Targets
     from the year `holdout` on are forecast and not fitted. With `posterior`, four chains take so
-    many `samples` each. `progress` is called with the share of the work done.
+    many `samples` each (1,000). `progress` is called with the share of the work done.
 
         fit = calibration.calibrate("model.toml", "targets.csv")
         fit.converged, fit.estimates, jaxsim.run(fit.model, draws=1000)
@@ -54,6 +53,8 @@ def calibrate(
         raise unknown("method", str(method), METHODS)
     starts = options.whole_number("starts", starts, 1, MOST_STARTS)
     iterations = options.whole_number("iterations", iterations, 1, MOST_ITERATIONS)
+    idle = ["'samples' has no effect without 'posterior'"] * (samples is not None and not posterior)
+    samples = USUAL_SAMPLES if samples is None else samples
     samples = options.whole_number("samples", samples, 20, MOST_SAMPLES)
     seed = options.whole_number("seed", seed, 0, 2**64)
     model, random = as_model(model), np.random.default_rng(seed)
@@ -76,8 +77,8 @@ def calibrate(
         if converged and posterior:
             from calibration.fitting.posterior import sample
 
-            optima = [own.basin for own in arrivals if own.basin.is_optimum]
-            chains = sample(objective, optima, samples, random, lambda d: tell(0.2 + 0.8 * d))
+            basins = [own.basin for own in arrivals if own.basin.is_optimum]
+            chains = sample(objective, basins, samples, random, lambda d: tell(0.2 + 0.8 * d))
             spread = Spread(space, best, chains.points, is_posterior=True)
             doubts += diagnostics.sampling(space, chains)
             converged = bool(chains.r_hat.max() <= diagnostics.MOST_R_HAT)
@@ -104,40 +105,39 @@ def calibrate(
         forecast, remarks = holding.scores(problem.targets, predicted, problem.held)
         notes += remarks
     fitted_model, faults = _fitted_model(problem, spread, converged)
-    doubts = [*failures, *problem.doubts, *doubts, *faults]
-    for doubt in doubts:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
     tell(1.0)
 
     chosen = {"method": method, "starts": starts, "iterations": iterations, "holdout": holdout}
     chosen |= {"posterior": posterior, "samples": samples if posterior else None}
     log_likelihood = float(problem.likelihood.most - best.misfit)
-    found = {
+    record = record_of(model, problem.targets, seed, chosen) | {
         "converged": converged,
         "log_likelihood": log_likelihood,
         "deviance": 2 * best.misfit,
         "degrees_of_freedom": diagnostics.freedom_left(objective, best),
-        "warnings": doubts,
-        "notes": notes,
     }
+    estimates, optima = spread.estimates().assign(**mixing), tables.optima(problem, arrivals)
+    compared, curves = tables.comparison(problem, predicted), tables.curves(spread)
     return Fit(
         model=fitted_model,
         converged=converged,
         log_likelihood=log_likelihood,
-        warnings=tuple(doubts),
+        warnings=(*failures, *idle, *problem.doubts, *doubts, *faults),
         notes=tuple(notes),
-        record=record_of(model, problem.targets, seed, chosen) | found,
-        estimates=spread.estimates().assign(**mixing),
+        estimates=estimates,
         covariance=spread.covariance(),
-        fit=_comparison(problem, predicted),
-        optima=_optima(problem, arrivals),
-        curves={
-            n: own for n, own in spread.values().items() if n in model._file.calibration.curves
-        },
+        curve_estimates=curves,
+        fit=compared,
+        optima=optima,
         holdout=forecast,
-        posterior=_samples(spread, samples) if mixing else None,
+        posterior=tables.samples(spread, samples) if mixing else None,
         _draft=problem.draft,
+        _record=record,
         _inputs=(*model._files, *problem.targets.files),
+        _title=model.name,
+        _summary=summary.verdict(record, len(estimates), (~problem.held).sum(), arrivals[0].starts),
+        _shown=summary.shown(estimates, spread.source, optima, forecast),
+        _plots=partial(summary.plots, compared, curves),
     )
 
 
@@ -156,8 +156,8 @@ def _never_back(progress: Callable[[float], None] | None) -> Callable[[float], N
 
 def _fitted_model(problem: Problem, spread: Spread, converged: bool) -> tuple[Model, list[str]]:
     """And what is wrong with its other scenarios, which the fit did not run."""
-    kind = "the posterior's samples" if spread.is_posterior else "the Laplace approximation"
-    remark = f"The scores are 0 unless drawn. Then they give the joint uncertainty, from\n{kind}."
+    remark = "The scores are 0 unless drawn. Then they give the joint uncertainty, from\n"
+    remark += f"{spread.source}."
     if not converged:
         remark = f"THIS FIT DID NOT CONVERGE. Its values are not to be used.\n{remark}"
     if spread.draws is not None:
@@ -169,41 +169,3 @@ def _fitted_model(problem: Problem, spread: Spread, converged: bool) -> tuple[Mo
     except ModelError as error:
         return model, [f"the fitted values do not suit every scenario: {error}"]
     return model, []
-
-
-def _comparison(problem: Problem, predicted: Any) -> pd.DataFrame:
-    table, years = problem.targets.table, problem.measures.scenario.timeline.cycle_years
-    errors = pd.Series(likelihood.standard_errors(table, predicted, years))
-    return problem.targets.written().assign(
-        fitted=predicted,
-        residual=(table["value"] - predicted) / errors.where(errors > 0),
-        held_out=np.where(problem.held, "yes", "no"),
-    )
-
-
-def _optima(problem: Problem, arrivals: Sequence[Arrival]) -> pd.DataFrame:
-    """A row for each place where starts ended, and each free value."""
-    space = problem.space
-    parts = [
-        pd.DataFrame(
-            {
-                "optimum": number,
-                "converged": "yes" if own.basin.is_optimum else "no",
-                "starts": own.starts,
-                "iterations": own.steps,
-                "log_likelihood": problem.likelihood.most - own.basin.misfit,
-                "log_posterior": problem.likelihood.most - own.basin.loss,
-                "parameter": space.labels,
-                "value": space.natural(own.basin.point),
-            }
-        )
-        for number, own in enumerate(arrivals, start=1)
-    ]
-    return pd.concat(parts, ignore_index=True)
-
-
-def _samples(spread: Spread, samples: int) -> pd.DataFrame:
-    assert spread.draws is not None
-    chain, number = np.divmod(np.arange(len(spread.draws)), samples)
-    values = pd.DataFrame(spread.space.natural(spread.draws), columns=spread.space.labels)
-    return pd.concat([pd.DataFrame({"chain": chain + 1, "sample": number + 1}), values], axis=1)

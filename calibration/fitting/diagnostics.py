@@ -8,10 +8,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from calibration.fitting.curvature import Basin
-from calibration.fitting.free import CURVE_SPREAD
 from calibration.fitting.objective import Objective
 from calibration.fitting.search import Arrival
 from calibration.fitting.space import Space
+from calibration.fitting.splines import CURVE_SPREAD
 from jaxsim.arrays import Floats, Mask
 from jaxsim.report.wording import series
 
@@ -156,8 +156,11 @@ def _summaries(space: Space, basin: Basin, is_idle: Mask) -> tuple[list[str], Fl
 
 def freedom_left(objective: Objective, basin: Basin) -> float:
     """The observations, less the free values that the targets settle."""
-    by_priors = np.sum(basin.factor * (objective.space.values.precision @ basin.factor))
-    return float(objective.likelihood.freedom - len(basin.point) + by_priors)
+    space, precision = objective.space, objective.space.values.precision
+    # The share of a value's variance that is left is the share that its prior or its bounds settle.
+    kept = np.minimum(basin.se / np.minimum(space.prior_sd, space.unit), 1) ** 2
+    by_priors = np.sum(basin.factor * (precision @ basin.factor)) + kept @ ~precision.any(axis=0)
+    return max(0.0, float(objective.likelihood.freedom - len(basin.point) + by_priors))
 
 
 def lack_of_fit(objective: Objective, basin: Basin) -> Iterator[str]:

@@ -6,28 +6,27 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 from scipy.special import logit
 
 from calibration.fitting.priors import Prior, prior_of
+from calibration.fitting.splines import knots_and_grid, spline_of
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.compiler import Compiler, Place
-from jaxsim.model import schema, uncertainty
+from jaxsim.model import schema
 from jaxsim.model.calibration import Curve
 from jaxsim.model.constants import constant, scalar
 from jaxsim.model.load import Model
 from jaxsim.model.scenario import BASE, Scenario
 from jaxsim.model.schema import key_path
 from jaxsim.model.timeline import strata_variables
+from jaxsim.model.uncertainty import dirichlet_sets, table_argument
 from jaxsim.tables.reader import column_name
 from jaxsim.tables.table import Table
 
 MOST_FREE = 1_000
-CURVE_SPREAD = 2.0  # of a curve about its start, in logits: about as wide as its bounds
-_DECADE = 10.0  # roughness is per decade, whatever the number of knots
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +99,7 @@ def joint_priors(
                     "joint distribution. Set the same rows of all of them free, or none"
                 )
             cov = np.array(
-                [
-                    [uncertainty.table_argument(table, s, rows[0]) for s in line]
-                    for line in entry.cov
-                ]
+                [[table_argument(table, s, rows[0]) for s in line] for line in entry.cov]
             )
             for row in range(len(rows[0])):
                 mean = np.array([free[column].start[row] for column in columns])
@@ -165,7 +161,7 @@ def _column(scenario: Scenario, written: str, bounds: Sequence[float | str]) -> 
         raise ModelError("only a column of numbers that is no key can be fitted")
     rows = np.flatnonzero(~np.isnan(values))
     limits.refuse_above(limits.CELLS, len(rows) * len(values), "rows in a free column")
-    lower, upper = (uncertainty.table_argument(table, source, rows) for source in bounds)
+    lower, upper = (table_argument(table, source, rows) for source in bounds)
     prior = _column_prior(table, scenario.spec.tables[title], column, rows)
     is_free = (lower != upper) & (prior.variance > 0)
     lower, upper = np.maximum(lower, prior.floor), np.minimum(upper, prior.ceiling)
@@ -199,21 +195,18 @@ def _column_prior(table: Table, spec: schema.Table, column: str, rows: Integers)
     for entry in spec.uncertain:
         if entry.cov and column in (names := [*map(column_name, entry.columns or ())]):
             position = names.index(column)  # `joint_priors` gives the density
-            variance = uncertainty.table_argument(table, entry.cov[position][position], rows)
+            variance = table_argument(table, entry.cov[position][position], rows)
             return Prior(variance=variance).spread_over(len(rows))
         if column_name(entry.column) != column:
             continue
-        dist, value = entry.dist, uncertainty.table_argument(table, column, rows)
+        dist, value = entry.dist, table_argument(table, column, rows)
         given = {
-            k: [uncertainty.table_argument(table, s, rows) for s in own]
-            for k, own in entry.arguments().items()
+            k: [table_argument(table, s, rows) for s in own] for k, own in entry.arguments().items()
         }
         if dist == "dirichlet":  # each share by itself has a beta distribution
-            [count], sets = given["count"], uncertainty.dirichlet_sets(table, entry.over, rows)
-            dist, given = (
-                "beta",
-                {"alpha": [count], "beta": [np.bincount(sets, count)[sets] - count]},
-            )
+            [count], sets = given["count"], dirichlet_sets(table, entry.over, rows)
+            others = np.bincount(sets, count)[sets] - count
+            dist, given = "beta", {"alpha": [count], "beta": [others]}
         return prior_of(dist, value, given)
     return Prior().spread_over(len(rows))
 
@@ -227,7 +220,9 @@ def _curve(scenario: Scenario, name: str, spec: Curve, last_cycle: int) -> Quant
             raise ModelError(f"by: {unknown('stratum', stratum, timeline.strata)}")
     strata = {stratum: timeline.strata[stratum] for stratum in spec.by}
     levels = replace(timeline, strata=strata).combinations
-    knots, grid = _knots(scenario, spec, last_cycle, len(levels))
+    count = spec.knots if isinstance(spec.knots, int) else len(spec.knots)
+    limits.refuse_above(MOST_FREE, count * len(levels), "free values")
+    knots, grid = knots_and_grid(timeline, spec, last_cycle)
     prior = _parameter_prior(scenario, name).spread_over(len(grid) * len(levels), 1 / len(grid))
     lower, upper = _bounds(scenario, spec.bounds, prior)
 
@@ -241,7 +236,7 @@ def _curve(scenario: Scenario, name: str, spec: Curve, last_cycle: int) -> Quant
             "the parameter's value, from which the curve starts, must lie inside its bounds"
         )
 
-    basis, roughness = _spline(knots, grid, spec)
+    basis, roughness = spline_of(knots, grid, spec)
     keys = pd.DataFrame([(*own, x) for own in levels for x in grid], columns=[*strata, spec.over])
     return Quantity(
         name,
@@ -257,38 +252,3 @@ def _curve(scenario: Scenario, name: str, spec: Curve, last_cycle: int) -> Quant
         series=[f"{name}[{', '.join(own)}]" if own else name for own in levels],
         roughness=block_diag(*[roughness] * len(levels)),
     )
-
-
-def _knots(scenario: Scenario, spec: Curve, last_cycle: int, strata: int) -> tuple[Floats, Floats]:
-    """The knots, and the points between them at which the model reads the curve."""
-    timeline = scenario.timeline
-    if spec.over not in timeline.clock():
-        raise ModelError("a curve over 'year' needs time.start_year")
-    clock = np.broadcast_to(timeline.clock()[spec.over], timeline.age.shape)
-    count = spec.knots if isinstance(spec.knots, int) else len(spec.knots)
-    limits.refuse_above(MOST_FREE, count * strata, "free values")
-    knots = np.array(spec.knots)
-    if isinstance(spec.knots, int):
-        seen = clock[timeline.present & (timeline.cycle <= last_cycle)]
-        knots = np.unique(np.linspace(seen.min(), seen.max(), spec.knots).round(2))
-    used = clock[timeline.present]
-    if count > 1 and (knots[0] >= used.max() or knots[-1] <= used.min()):
-        raise ModelError(
-            f"knots: the model's {spec.over} runs from {used.min():g} to {used.max():g}"
-        )
-    points = np.union1d(used, np.arange(np.ceil(used.min()), used.max()))
-    return knots, np.unique(np.clip(points, knots[0], knots[-1]))
-
-
-def _spline(knots: Floats, grid: Floats, spec: Curve) -> tuple[Floats, Floats]:
-    """The natural cubic spline through values at the knots, and the precision of those values."""
-    anchor = np.eye(len(knots)) / (len(knots) * CURVE_SPREAD**2)
-    if len(knots) == 1:
-        return np.ones((len(grid), 1)), anchor
-    ends = knots / _DECADE
-    spline = CubicSpline(ends, np.eye(len(knots)), bc_type="natural")
-    nodes, weights = np.polynomial.legendre.leggauss(3)  # exact for these squares
-    half = np.diff(ends)[:, None] / 2
-    slopes = spline((ends[:-1, None] + half * (1 + nodes)).ravel(), spec.order)
-    integral = slopes.T @ (slopes * (half * weights).reshape(-1, 1))
-    return spline(grid / _DECADE), anchor + spec.penalty * integral

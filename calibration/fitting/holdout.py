@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from calibration.targets import Targets
+from calibration.targets.table import Targets
 from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError
 
-METHODS = {"fitted": "model", "last": "last survey", "last_three": "mean of last three surveys"}
+METHODS = {"predicted": "model", "last": "last survey", "last_three": "mean of last three surveys"}
 
 
 def _clock(targets: Targets) -> str:
@@ -37,7 +37,7 @@ def held_out(targets: Targets, first: float | None) -> Mask:
 
 def scores(targets: Targets, predicted: Floats, held: Mask) -> tuple[pd.DataFrame, list[str]]:
     """The errors of each method by measure, on the targets that all of them can forecast."""
-    table = targets.table.assign(fitted=predicted)
+    table = targets.table.assign(predicted=predicted)
     keys = [*targets.strata, "age_lower", "age_upper", "measure", "state"]
     table["series"] = table.groupby(keys, dropna=False).ngroup()
     past = table[~held].sort_values(f"{_clock(targets)}_lower", kind="stable")
@@ -55,5 +55,5 @@ def scores(targets: Targets, predicted: Floats, held: Mask) -> tuple[pd.DataFram
         for measure, own in future.groupby("measure", sort=False)
         for column, method in METHODS.items()
     ]
-    columns = ["measure", "forecast", "targets", "mean_absolute_error"]
+    columns = ["measure", "method", "targets", "mean_absolute_error"]
     return pd.DataFrame(rows, columns=columns), notes

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
-from calibration.measures import Measures, Ratios
-from calibration.targets import SHARES, Targets
+from calibration.targets.measures import Measures, Ratios
+from calibration.targets.table import MOST_OFF, SHARES, Targets, effective_sizes
 from jaxsim.arrays import Array, Floats, Mask, Namespace
 from jaxsim.errors import ModelError
 
-MOST_OFF = 0.03  # by which the shares of a whole sample may miss 1
 _ROUNDING = 0.002
 
 
@@ -41,17 +40,6 @@ class _Category(NamedTuple):
     share: float
 
 
-def effective_sizes(table: pd.DataFrame) -> Floats:
-    """`n` over the design effect. Where a sample has `se` too, its states give that effect."""
-    variances = pd.DataFrame(
-        {"simple": table["value"] * (1 - table["value"]), "design": table["se"] ** 2}
-    )
-    pooled = variances.dropna().groupby(table["sample"]).transform("sum").reindex(table.index)
-    implied = (pooled["simple"] / pooled["design"]).where(pooled.min(axis=1) > 0)
-    size = table["n"].mask(table["measure"].isin(SHARES) & (implied < table["n"]), implied)
-    return (size / table["design_effect"]).to_numpy()
-
-
 def is_counted(table: pd.DataFrame) -> Mask:
     """Whether a target's likelihood rests on its `n`, and not on its `se`."""
     is_rate = table["measure"].eq("incidence") & table["se"].isna()
@@ -67,7 +55,10 @@ def standard_errors(table: pd.DataFrame, predicted: Floats, cycle_years: float) 
 
 
 def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[str]]:
-    """Of the targets in `fitted`, and notes on what was adjusted."""
+    """Of the targets in `fitted`, and notes on what was adjusted.
+
+    The others keep their categories, with no weight, so that a holdout compiles nothing anew.
+    """
     targets, table, ratios = measures.targets, measures.targets.table, measures.ratios
     counted, values = is_counted(table), table["value"].to_numpy()
     _check(targets, fitted & ~counted)
@@ -80,7 +71,7 @@ def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[st
     )
     samples = defaultdict(list)
     for number, (window, measure) in enumerate(zip(ratios.window, table["measure"], strict=True)):
-        if fitted[number]:
+        if fitted[number] or counted[number]:
             samples[window, counted[number], measure in SHARES or -1 - number].append(number)
 
     precisions, freedom, most = np.zeros(len(table)), 0.0, 0.0
@@ -102,11 +93,12 @@ def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[st
             _refuse_counts_as_sizes(targets, members)
         for first, own in _partitions(targets, parts, sizes, notes).items():
             own, sums[first] = _completed(targets, first, own, whole)
-            size, shares = sizes[first] / scale[first], np.array([part.share for part in own])
+            size = fitted[first] * sizes[first] / scale[first]
+            shares = np.array([part.share for part in own])
             owners += [first] * len(own)
             categories += own
             counts += list(size * shares)
-            freedom += len(own) - 1
+            freedom += fitted[first] * (len(own) - 1)
             most += (
                 gammaln(size + 1)
                 + (xlogy(size * shares, shares) - gammaln(size * shares + 1)).sum()

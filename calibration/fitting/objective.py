@@ -16,7 +16,8 @@ import numpy as np
 from calibration.fitting.free import Quantity
 from calibration.fitting.likelihood import Likelihood
 from calibration.fitting.space import Space, Values
-from calibration.measures import Measures, Ratios, Sums, base_with
+from calibration.modelling import base_with
+from calibration.targets.measures import Measures, Ratios, Sums
 from jaxsim.arrays import Array, Floats, Mask, Namespace
 from jaxsim.engines.cohort import head_count, run_cohort
 from jaxsim.engines.layout import Arrays, Layout

@@ -10,8 +10,9 @@ from calibration.fitting.holdout import held_out
 from calibration.fitting.likelihood import likelihood_of
 from calibration.fitting.objective import Objective
 from calibration.fitting.space import Space
-from calibration.measures import Measures, base_with, targets_for, variant
-from calibration.targets import TargetSource
+from calibration.modelling import base_with, targets_for, variant
+from calibration.targets.measures import Measures
+from calibration.targets.reading import TargetSource
 from jaxsim.model.load import Model
 from jaxsim.model.scenario import BASE
 from jaxsim.report.wording import series

@@ -9,7 +9,7 @@ import numpy as np
 from calibration.fitting.curvature import TOLERANCE, Basin, examine, hessian
 from calibration.fitting.descent import METHODS, Ends, Progress
 from calibration.fitting.objective import Objective
-from calibration.measures import Measures
+from calibration.targets.measures import Measures
 from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError
 

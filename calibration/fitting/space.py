@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from calibration.fitting.free import CURVE_SPREAD, Quantity
+from calibration.fitting.free import Quantity
 from calibration.fitting.priors import Prior
+from calibration.fitting.splines import CURVE_SPREAD
 from jaxsim.arrays import Array, Floats, Mask, Namespace, special
 
 

@@ -10,9 +10,9 @@ from calibration.fitting.objective import Objective
 from calibration.fitting.space import Space
 from jaxsim.analysis.estimate import PERCENTILES
 from jaxsim.arrays import Floats, special
+from jaxsim.model.distributions import Z95
 
 _CHECKED, _KEPT = 256, 2_000  # draws
-Z95 = float(special(np).ndtri(PERCENTILES[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,10 @@ class Spread:
     basin: Basin
     draws: Floats | None = None
     is_posterior: bool = False
+
+    @property
+    def source(self) -> str:
+        return "the posterior's samples" if self.is_posterior else "the Laplace approximation"
 
     def estimates(self) -> pd.DataFrame:
         space, point = self.space, self.basin.point

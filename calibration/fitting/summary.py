@@ -1,28 +1,67 @@
-"""A fit in a few lines, for the terminal and the report."""
+"""What the terminal and the report show of a fit."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calibration.fitting.fit import Fit
+from calibration.figures import labelled, lines_and_points
+from calibration.targets.figures import overlay, residuals
+from calibration.targets.table import ALL
+
+if TYPE_CHECKING:
+    from jaxsim.report.page import Plot
+
+_MOST_COMPARED = 4  # values, between optima
 
 
-def summary(fit: Fit) -> str:
-    record, first = fit.record, fit.optima.iloc[0]
+def verdict(record: Mapping[str, Any], values: int, targets: int, arrived: int) -> str:
     method = {"lbfgs": "L-BFGS", "adam": "Adam"}[record["options"]["method"]]
     return (
-        f"{'Converged' if fit.converged else 'DID NOT CONVERGE'}: {len(fit.estimates):,} free "
-        f"value{'s' * (len(fit.estimates) > 1)}, {fit.fit['held_out'].eq('no').sum():,} targets. "
-        f"{method} ended here from {first['starts']} of {record['options']['starts']} starts. "
-        f"Log-likelihood {fit.log_likelihood:,.4f}, deviance {record['deviance']:,.1f} on "
+        f"{'Converged' if record['converged'] else 'DID NOT CONVERGE'}: {values:,} free "
+        f"value{'s' * (values > 1)}, {targets:,} target{'s' * int(targets > 1)}. "
+        f"{method} ended here from {arrived} of {record['options']['starts']} starts. "
+        f"Log-likelihood {record['log_likelihood']:,.4f}, deviance {record['deviance']:,.1f} on "
         f"{record['degrees_of_freedom']:,.0f} degrees of freedom."
     )
 
 
-def optima_side_by_side(fit: Fit, most: int) -> pd.DataFrame:
-    """A row for each optimum, with the `most` values that differ most between them."""
-    optima = fit.optima[fit.optima["converged"].eq("yes")]
+def shown(
+    estimates: pd.DataFrame, source: str, optima: pd.DataFrame, holdout: pd.DataFrame | None
+) -> dict[str, pd.DataFrame]:
+    tables = {f"The best fit, with 95% intervals from {source}": estimates}
+    if len(separate := _side_by_side(optima, estimates)) > 1:
+        tables[f"{len(separate)} separate optima"] = separate
+    if holdout is not None:
+        tables["Errors on the targets held out (for prevalence, 0.01 is one point)"] = holdout
+    return tables
+
+
+def plots(compared: pd.DataFrame, curves: pd.DataFrame | None) -> list["Plot"]:
+    made = [overlay("fit", compared), residuals(compared)]
+    return made if curves is None else [*made, _curves(curves)]
+
+
+def _side_by_side(optima: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    """A row for each optimum, with the values that differ most between them."""
+    optima = optima[optima["converged"].eq("yes")]
     values = optima.pivot(index="optimum", columns="parameter", values="value")
-    se = fit.estimates.set_index("parameter")["se"]
-    shown = ((values.max() - values.min()) / se).dropna().nlargest(most).index
+    se = estimates.set_index("parameter")["se"]
+    apart = ((values.max() - values.min()) / se).dropna().nlargest(_MOST_COMPARED).index
     facts = optima.groupby("optimum")[["starts", "log_likelihood"]].first()
-    table = pd.concat([facts, values[[name for name in se.index if name in shown]]], axis=1)
+    table = pd.concat([facts, values[[name for name in se.index if name in apart]]], axis=1)
     return table.reset_index(allow_duplicates=True)
+
+
+def _curves(curves: pd.DataFrame) -> "Plot":
+    strata = list(curves.columns[1 : list(curves.columns).index("over")])
+    series = [own or "everyone" for own in labelled(curves.replace(ALL, ""), strata)]
+    lines = curves.assign(
+        panel=curves["parameter"], series=series, x=curves["at"], y=curves["value"]
+    )
+    caption = "The curves, with 95% intervals."
+    plot = lines_and_points("curves", caption, lines, lines[:0], axes=("", ""), percent=False)
+    clocks = curves.drop_duplicates("parameter")["over"]
+    for panel, clock in zip(plot.figure.axes, clocks, strict=False):
+        panel.set_xlabel(clock.title())
+    return plot

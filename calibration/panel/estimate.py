@@ -1,7 +1,6 @@
 """`estimate_panel`: reads a panel, prepares it, estimates, and validates."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,15 +11,14 @@ import pandas as pd
 from calibration.estimation import models, options
 from calibration.estimation.families import FAMILIES
 from calibration.estimation.records import MISSING, Data, Records
-from calibration.estimation.result import Estimate, options_of
-from calibration.panel import reading, validation
+from calibration.estimation.result import Estimate, provenance
+from calibration.panel import figures, reading, validation
 from calibration.panel.preparation import Correction, Preparation
 from calibration.panel.survival import Settings
-from calibration.panel.tables import Estimator, validation_figure
+from calibration.panel.tables import Estimator
 from jaxsim import limits
 from jaxsim.arrays import Floats
-from jaxsim.errors import ModelError, ModelWarning, located
-from jaxsim.tables.reader import column_name
+from jaxsim.errors import ModelError, located
 
 METHODS = ("empirical", "lowess", "multinomial", "survival")
 MOST_STATES = 30
@@ -53,7 +51,7 @@ def estimate_panel(
     interpolate: float | None = None,
     # Methods
     span: float = 2 / 3,
-    bands: Sequence[int] = (),
+    age_cuts: Sequence[int] = (),
     families: Sequence[str] | None = None,
     criterion: str = "aic",
     origin: float | None = None,
@@ -70,16 +68,18 @@ def estimate_panel(
     """Transition probabilities by stratum and age, from repeated measurements of `value`.
 
         estimate = estimate_panel("panel.csv", value="bmi", cuts=[25, 30], method="lowess")
-        jaxsim.run(estimate.model(), draws=1000)
+        jaxsim.run(estimate.model, draws=1000)
 
     `cuts` divide the value into `states`; without them the column holds the states. `method` is
     "empirical", "lowess", "multinomial" or "survival". Each option is that of `jaxsim estimate
     panel` with the same name, and `docs/estimation.md` describes them.
     """
-    given = options_of(locals())
+    given = dict(locals())
     options.one_of("method", method, METHODS)
     options.positive(step=step, cycle_years=cycle_years, interpolate=interpolate)
     options.positive(max_change=max_change, max_states=max_states)
+    if cuts is None and states is None and (max_states or neighbours):
+        raise ModelError("'max_states' and 'neighbours' need the states in order. Give 'states'")
     if not 0 < span <= 1:
         raise ModelError(f"span: expected a share of the ages, above 0 and up to 1, not {span!r}")
     if tolerance is not None and not tolerance >= 0:
@@ -89,20 +89,17 @@ def estimate_panel(
             raise ModelError(f"'{name}' is for a measured value, which needs 'cuts'")
     random, resamples = options.random_numbers(resamples, seed), int(resamples)
     least = options.whole("min_people", min_people, 0, 1000)
-    families = list(dict.fromkeys(families or FAMILIES))
-    settings = Settings(bands, families, criterion, origin, exact_times, neighbours, least)
-    if cuts is not None:
-        states = options.named_classes(value, cuts, states)
+    families = options.listed_once(families or list(FAMILIES))
+    settings = Settings(age_cuts, families, criterion, origin, exact_times, neighbours, least)
 
     waves = reading.read_waves(data, id, age, value)
     records = waves.records
     values, edges, names = _values(records, value, cuts, states)
     stratum, strata = records.strata(by)
-    if weight is None and column_name(value) == "weight":
-        weight = ""
-    weight, pregnant = records.optional(weight, "weight"), records.optional(pregnant, "pregnant")
+    pregnant, notes = records.optional(pregnant, "pregnant"), list[str]()
+    weights = records.survey_weights(weight, [value, measured or ""], notes)
     columns = {"person": records.levels(id, exact=True)[0], "stratum": stratum, "age": waves.age}
-    table = pd.DataFrame(columns).assign(value=values, weight=records.weights(weight))
+    table = pd.DataFrame(columns).assign(value=values, weight=weights)
     table = table.assign(year=np.nan if waves.year is None else waves.year, real=True, jumps=False)
     if measured:
         table["measured"] = records.numbers(measured)
@@ -145,12 +142,11 @@ def estimate_panel(
         years = cycle_years or step
         model.cohort(panel.ages[0], panel.ages[-1] + 1, years)
         model.years_in(names)
-        estimator = Estimator(panel, model, span, settings)
-        estimator.notes += [f"'{weight}' is the survey weight"] * bool(weight)
+        estimator = Estimator(panel, model, span, settings, notes=notes)
         if uneven and tolerances[method] == np.inf:
-            estimator.notes.append(f"pairs of every gap are used; {uneven:.0%} are uneven")
+            notes.append(f"pairs of every gap are used; {uneven:.0%} are uneven")
         for name in np.array(names)[estimator.final_states]:
-            estimator.notes.append(f"nobody has a record after one in '{name}', so all stay there")
+            notes.append(f"nobody has a record after one in '{name}', so all stay there")
         points = {method: estimator.point(method)}
         if method == "survival":
             estimator.by_curves(years, resamples, random)
@@ -164,26 +160,26 @@ def estimate_panel(
             at = np.clip(panel.ages, own.ages[0], own.ages[-1]) - own.ages[0]
             points[other] = Estimator(own, model, span, settings).point(other)[:, at]
         except ModelError as error:
-            estimator.notes.append(f"'{other}' is left out of the validation: {error}")
+            notes.append(f"'{other}' is left out of the validation: {error}")
     replay = validation.replayed(panel, {m: points[m] for m in METHODS if m in points}, least)
-    for doubt in doubts:
-        warnings.warn(f"{records.origin}: {doubt}", ModelWarning, stacklevel=2)
-    figures = {"fit": partial(estimator.figure, method)}
-    if len(replay):
-        figures["validation"] = partial(validation_figure, replay)
+    log = pd.DataFrame(steps.log, columns=["what", "action", "count"])
+    errors = validation.percentage_errors(replay)
+    checks = {"preparation": log, "validation": replay.drop(columns="first"), "errors": errors}
+    by_state = errors.pivot_table("mean_percentage_error", "method", "state", sort=False).round(2)
     return Estimate(
-        tables={
-            **estimator.tables,
-            **lines,
-            "preparation": pd.DataFrame(steps.log, columns=["what", "action", "count"]),
-            "validation": validation.percentage_errors(replay),
-            "validation_by_wave": replay.drop(columns="first"),
-        },
-        notes=tuple(estimator.notes),
-        _options=given,
-        _sheets=records.sheets,
+        **provenance(given, records.sheets, notes),
+        warnings=tuple(f"{records.origin}: {doubt}" for doubt in doubts),
+        _found=estimator.tables | lines | checks,
         _sections=model.sections,
-        _figures=figures,
+        _title=model["name"],
+        _summary=f"{len(panel.pairs):,} pairs of records, of {panel.people:,} people.",
+        _shown={
+            "Preparation": log[log["count"] > 0],
+            "Mean percentage error of prevalence, simulated from the first wave": (
+                by_state.reset_index(allow_duplicates=True)
+            ),
+        },
+        _plots=partial(figures.plots, estimator, method, replay),
     )
 
 
@@ -191,22 +187,12 @@ def _values(
     records: Records, column: str, cuts: Sequence[float] | None, states: Sequence[str] | None
 ) -> tuple[Floats, Sequence[float], list[str]]:
     """The values, their cuts and the states. Named states stand as their numbers."""
-    if cuts is None:
-        names = list(states or records.levels(column)[1])
-        advice = f"'{column}' (a measured value needs 'cuts')"
-        with located(f"{records.origin}, column {advice}"):
-            limits.refuse_above(MOST_STATES, len(names), "states")
-        state = records.among(column, names)
-        values, cuts = (
-            np.where(state == MISSING, np.nan, state),
-            np.arange(0.5, len(names) - 1).tolist(),
-        )
-    else:
-        values, names = records.numbers(column), list(states or ())
-        limits.refuse_above(MOST_STATES, len(names), "states")
+    state, names = records.states(column, cuts, states, MOST_STATES)
     if len(names) < 2:
         raise ModelError(f"{records.origin}: column '{column}' has fewer than two states")
-    return values, cuts, names
+    if cuts is not None:
+        return records.numbers(column), cuts, names
+    return np.where(state == MISSING, np.nan, state), np.arange(0.5, len(names) - 1).tolist(), names
 
 
 def _likely_codes(steps: Preparation) -> list[str]:

@@ -94,8 +94,7 @@ def resampled_counts(
     panel: Panel, weight: Floats, resamples: int, random: np.random.Generator
 ) -> Iterator[Floats]:
     """A bootstrap over people, so that all the pairs of a person come and go together."""
-    person = panel.pairs["person"].to_numpy()
-    people = person.max() + 1
+    person, people = panel.pairs["person"].to_numpy(), panel.people
     for _ in range(resamples):
         times_drawn = np.bincount(random.integers(people, size=people), minlength=people)
         yield panel.sums(weight * times_drawn[person])

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calibration.estimation import options
-from calibration.estimation.records import MISSING, Strata, classes
+from calibration.estimation.records import MISSING, classes
+from calibration.estimation.strata import Strata
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.errors import ModelError, listed, unknown
@@ -37,6 +38,11 @@ class Panel:
     def ages(self) -> Integers:
         """Every whole age from the youngest at which a pair starts to the oldest."""
         return np.arange(int(self.pairs["age"].min()), int(self.pairs["age"].max()) + 1)
+
+    @property
+    def people(self) -> int:
+        """Who have a pair. They are numbered from 0."""
+        return int(self.pairs["person"].max()) + 1
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

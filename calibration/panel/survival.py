@@ -23,7 +23,7 @@ _RANKING = ("state", "to", "age", "family", "events", "log_likelihood", "aic", "
 
 @dataclass(frozen=True)
 class Settings:
-    bands: Sequence[float]
+    age_cuts: Sequence[float]
     families: Sequence[str]
     criterion: str
     origin: float | None
@@ -35,8 +35,8 @@ class Settings:
         options.one_of("criterion", self.criterion, ("aic", "bic"))
         for family in self.families:
             options.one_of("family", family, list(FAMILIES))
-        for edge in options.rising("bands", self.bands, least=0):
-            options.whole("bands", edge, 0, 200)
+        for edge in options.rising("age_cuts", self.age_cuts, least=0):
+            options.whole("age_cuts", edge, 0, 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,9 @@ class Survival:
         self.moves = [move for move in permutations(range(len(panel.states)), 2) if move in made]
         if not self.moves:
             raise ModelError("nobody changes state, so there is no curve to fit")
-        edges = [first, *(int(edge) for edge in settings.bands if first < edge < end), end]
-        for band in pairwise(edges):
+        cuts = [int(cut) for cut in settings.age_cuts if first < cut < end]
+        self._idle = len(settings.age_cuts) - len(cuts)
+        for band in pairwise([first, *cuts, end]):
             inside = pairs[(pairs["age"] >= band[0]) & (pairs["age"] < band[1])]
             for state, to in self.moves:
                 self._fit_move(inside[inside["state"] == state], state, to, band)
@@ -131,6 +132,7 @@ class Survival:
     def notes(self) -> list[str]:
         absent = sum(curve.family == NO_CURVE for curve in self._curves) - self._withheld
         counted = {
+            "age cuts divide no ages at which pairs start, and have no effect": self._idle,
             f"moves have under {FEWEST_EVENTS} events in some stratum, and so a constant hazard": (
                 self._constant
             ),

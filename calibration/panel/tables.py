@@ -1,25 +1,21 @@
-"""Runs one method on a prepared panel, and gathers its tables, its model and its figures."""
+"""Runs one method on a prepared panel, and gathers its tables and its model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibration import cycle_length
-from calibration.estimation import models
+from calibration.cycle_length import roots
+from calibration.estimation import intervals, models
 from calibration.estimation.families import by_family
-from calibration.estimation.figures import fit_figure, labelled
 from calibration.panel import disclosure, methods
 from calibration.panel.preparation import Panel
 from calibration.panel.survival import Settings, Survival
-from jaxsim.arrays import Array, Floats, Mask
+from jaxsim.arrays import Array, Floats, Integers, Mask
 from jaxsim.errors import ModelError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(eq=False)
@@ -158,7 +154,7 @@ class Estimator:
 
     def _coefficients(self, method: methods.Multinomial) -> None:
         value, *resampled = method.fits
-        spread = models.spread(value, np.array(resampled))
+        spread = intervals.spread(value, np.array(resampled))
         term, to = np.indices(value.shape).reshape(2, -1)
         keys = {"to": np.array(self.panel.states)[to + 1], "term": np.array(method.terms)[term]}
         numbers = {name: own.ravel() for name, own in {"value": value, **spread}.items()}
@@ -173,19 +169,21 @@ class Estimator:
         self, p: Floats, resampled: Floats, years: float, nearest: bool
     ) -> tuple[Floats, Floats]:
         panel = self.panel
-        ratio = cycle_length.cycle_ratio(panel.step, years)
+        ratio = roots.cycle_ratio(panel.step, years)
         strata, ages, states, _ = panel.shape
         stratum, age = np.indices((strata, ages)).reshape(2, -1)
-        later = stratum * ages + np.minimum(age + int(panel.step), ages - 1)
         flat = (strata * ages, states, states)
+
+        def later(cycles: int) -> Integers:
+            return stratum * ages + np.minimum(age + int(cycles * panel.step + 1e-9), ages - 1)
 
         def label(matrix: int) -> str:
             return f"age {panel.ages[age[matrix]]}{panel.strata.of(stratum[matrix])}"
 
-        new, notes = cycle_length.converted(
+        new, notes = roots.converted(
             p.reshape(flat), ratio, later, panel.states, label, nearest=nearest
         )
-        others, valid = cycle_length.powers(resampled.reshape(-1, *flat), ratio, later)
+        others, valid = roots.powers(resampled.reshape(-1, *flat), ratio, later)
         self.notes += notes
         if not valid.all():
             self.notes.append(
@@ -195,9 +193,9 @@ class Estimator:
         return new.reshape(p.shape), others.reshape(resampled.shape)
 
     def _transitions(self, p: Floats, resampled: Floats, years: float, **flags: Any) -> None:
-        spread = models.spread(p, resampled)
+        spread = intervals.spread(p, resampled)
         pairs = self._shown(self.panel.sums()).sum(axis=-1, keepdims=True)
-        count = models.dirichlet_counts(p, spread["se"], pairs)
+        count = intervals.dirichlet_counts(p, spread["se"], pairs)
         columns = {"p": p, **spread, "count": count, "n": pairs.astype(int), "years": years}
         table = self.panel.strata.table(self._axes, **columns, **flags)
         self.tables = {"transitions": table, **self.tables}
@@ -222,39 +220,12 @@ class Estimator:
                 self.notes.append(f"the starting shares{where} are of those who enter by {oldest}")
             weight = young["weight"].to_numpy()
             shares[stratum] = np.bincount(young["state"], weight, len(panel.states)) / weight.sum()
-            sizes[stratum] = models.effective_size(weight.sum(), weight @ weight)
+            sizes[stratum] = intervals.effective_size(weight.sum(), weight @ weight)
         self.tables["start"] = self.model.start_from(shares, sizes)
 
-    def figure(self, method: str) -> "Figure":
-        table, strata = self.tables["transitions"], list(self.panel.strata.levels)
-        table = table.assign(x=table["age"], series="to " + table["to"], y=table["p"])
-        table["panel"] = labelled(table.assign(state="from " + table["state"]), [*strata, "state"])
+    def observed(self, method: str) -> Floats:
+        """The share of each move in one step, as far as it may be shown."""
         gaps = (self.panel.pairs["end_age"] - self.panel.pairs["age"]).to_numpy()
         steps = gaps / self.panel.step if method == "survival" else 1
         at_risk = self._shown(self.panel.sums(self._weight * steps)).sum(axis=-1, keepdims=True)
-        shares = self._shown(self._counts) / np.where(at_risk > 0, at_risk, np.nan)
-        observed = table.assign(y=shares.ravel())
-        moves, years = table["state"] != table["to"], table["years"].iloc[0]
-        is_comparable = years == self.panel.step
-        return fit_figure(
-            f"Transitions, {method}: estimates with 95% intervals"
-            + f", and {'pooled' if self._pools else 'observed'} shares" * bool(is_comparable),
-            table[moves],
-            observed[moves & is_comparable],
-            axes=("Age", f"Probability in a {years:.4g}-year cycle"),
-            columns=min(len(self.panel.states), 6),
-        )
-
-
-def validation_figure(replay: pd.DataFrame) -> "Figure":
-    clock = str(replay.columns[1])
-    table = replay.assign(panel=replay["state"], series=replay["method"], x=replay[clock])
-    observed = table.drop_duplicates(["panel", "x"]).assign(series="observed")
-    observed = observed.assign(y=observed["observed"])
-    return fit_figure(
-        "The panel, simulated from its first wave",
-        pd.concat([observed, table.assign(y=table["simulated"])]),
-        observed,
-        axes=(clock.capitalize(), "Prevalence"),
-        share_y=False,
-    )
+        return self._shown(self._counts) / np.where(at_risk > 0, at_risk, np.nan)

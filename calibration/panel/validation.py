@@ -49,7 +49,7 @@ def replayed(panel: Panel, methods: Mapping[str, Floats], min_people: int) -> pd
             "year" if is_dated else "wave": np.repeat(waves[is_safe], len(panel.states)),
             "state": np.tile(panel.states, is_safe.sum()),
             "observed": (weight.to_numpy() / totals)[is_safe].ravel(),
-            "simulated": (simulated / totals)[is_safe].ravel(),
+            "predicted": (simulated / totals)[is_safe].ravel(),
             "first": np.repeat(np.arange(len(waves))[is_safe] == 0, len(panel.states)),
         }
         tables.append(pd.DataFrame(table))
@@ -74,8 +74,10 @@ def _expected(panel: Panel, p: Floats, groups: pd.DataFrame) -> Floats:
 def percentage_errors(replay: pd.DataFrame) -> pd.DataFrame:
     """The mean over the waves after the first in which anyone was in the state."""
     later = replay[~replay["first"] & (replay["observed"] > 0)]
-    error = 100 * (later["simulated"] / later["observed"] - 1)
+    error = 100 * (later["predicted"] / later["observed"] - 1)
     errors = later.assign(error=error, size=error.abs()).groupby(["method", "state"], sort=False)
     return errors.agg(
-        mpe=("error", "mean"), mape=("size", "mean"), waves=("error", "size")
+        waves=("error", "size"),
+        mean_percentage_error=("error", "mean"),
+        mean_absolute_percentage_error=("size", "mean"),
     ).reset_index()

@@ -1,18 +1,15 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import calibration
 from jaxsim_cli import terminal
+from jaxsim_cli.estimating import save_and_show
+from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import ModelArgument, SeedOption, SetOption, TargetsOption, count_option
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from calibration.fitting.fit import Fit
-
 NOT_CONVERGED = 1
-_MOST_ROWS = 20
 
 
 def calibrate(
@@ -27,24 +24,28 @@ def calibrate(
     posterior: Annotated[
         bool, typer.Option("--posterior", help="Sample the posterior with NUTS.")
     ] = False,
-    samples: Annotated[int, count_option("N", "In each of the posterior's four chains.")] = 1000,
+    samples: Annotated[
+        int | None, count_option("N", "In each of its four chains.  [default: 1000]")
+    ] = None,
     settings: SetOption = None,
     seed: SeedOption = 1,
-    report: Annotated[bool, typer.Option(help="Write report.html and its plots.")] = True,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="For the results.  [default: results/MODEL-fit]"),
+        typer.Option(metavar="DIR", help="For the results.  [default: MODEL-fit]"),
     ] = None,
+    report: ReportOption = True,
 ) -> None:
     """Fit a model to targets, and write the fitted model."""
-    from calibration.fitting.calibrate import calibrate
+    from calibration.result import refuse_own_model
     from jaxsim.output import refuse_unusable_folder
 
-    folder = out or terminal.default_folder(model, "-fit")
+    # It holds a model, so it stays out of `results`, where a run of that model would replace it.
+    folder = out or Path(terminal.default_folder(model, "-fit").name)
     refuse_unusable_folder(folder)
+    refuse_own_model(folder)
     loaded = terminal.load_model(model, settings)
     with terminal.progress_bar("Fitting") as progress:
-        fit = calibrate(
+        fit = calibration.calibrate(
             loaded,
             targets,
             method=method,
@@ -56,35 +57,6 @@ def calibrate(
             seed=seed,
             progress=progress,
         )
-        files = fit.save(folder, report=report)
-    _show(fit)
-    terminal.say(f"\nWrote to {folder}: {', '.join(file.name for file in files)}")
+    save_and_show(fit, folder, report)
     if not fit.converged:
         raise typer.Exit(NOT_CONVERGED)
-
-
-def _show(fit: "Fit") -> None:
-    from calibration.fitting.summary import optima_side_by_side, summary
-
-    terminal.say(f"{fit.model.name}\n{summary(fit)}\n")
-    _show_frame(fit.estimates.head(_MOST_ROWS), left=1)
-    if len(fit.estimates) > _MOST_ROWS:
-        terminal.say(f"and {len(fit.estimates) - _MOST_ROWS:,} more in estimates.csv")
-    if len(optima := optima_side_by_side(fit, 4)) > 1:
-        terminal.say(f"\n{len(optima)} separate optima:\n")
-        _show_frame(optima.head(_MOST_ROWS), left=1)
-    if fit.holdout is not None:
-        terminal.say("\nErrors on the targets held out (for prevalence, 0.01 is one point):\n")
-        _show_frame(fit.holdout, left=2)
-    if fit.notes:
-        terminal.say("".join(f"\nNote: {note}" for note in fit.notes))
-
-
-def _show_frame(table: "pd.DataFrame", left: int) -> None:
-    from jaxsim.report.wording import number
-
-    rows = (
-        [number(cell, 6) if isinstance(cell, float) else str(cell) for cell in row]
-        for row in table.itertuples(index=False)
-    )
-    terminal.show_table(list(table.columns), rows, left)

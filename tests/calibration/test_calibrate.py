@@ -53,11 +53,24 @@ def test_a_distribution_acts_as_the_prior():
     assert list(fit.estimates.value) == pytest.approx(best, abs=1e-5)
 
 
+def test_a_value_that_its_prior_settles_takes_no_degree_of_freedom():
+    free = calibration.calibrate(chain(), chain_survey())
+    sure = {"value": 0.2, "dist": "normal", "se": 1e-4}
+    settled = calibration.calibrate(chain(decline=sure), chain_survey())
+    found = [own.record["degrees_of_freedom"] for own in (free, settled)]
+    assert found == pytest.approx([6 - 2, 6 - 1], abs=0.01)
+
+
+def test_samples_without_a_posterior_are_doubted():
+    with pytest.warns(ModelWarning, match="'samples' has no effect"):
+        assert calibration.calibrate(chain(), NOISY, samples=50).posterior is None
+
+
 def test_intervals_cover_the_truth_over_200_surveys():
     model, random, truth = jaxsim.load(chain()), np.random.default_rng(1), np.array([0.15, 0.2])
     problem, found = Problem(model, NOISY, None), []
     with jax.enable_x64(True):
-        objective, start = problem.objective(1), problem.space.given[None]
+        objective, start = problem.objective(1), truth[None]
         for _ in range(200):
             # Only the survey changes, so the model need not be read 200 times.
             shares = chain_survey(*truth, random=random).value.to_numpy()
@@ -75,7 +88,7 @@ def test_intervals_cover_the_truth_over_200_surveys():
 def test_the_fitted_microsimulation_meets_the_targets():
     fit = calibration.calibrate(chain(), chain_survey())
     found = calibration.validate(fit.model, chain_survey(), engine="micro", people=250_000)
-    assert found.comparison.error.abs().max() < 4 * np.sqrt(0.25 / 250_000)
+    assert found.validation.error.abs().max() < 4 * np.sqrt(0.25 / 250_000)
 
 
 def test_a_value_at_its_bound_is_told_and_its_draws_stay_inside():
@@ -187,6 +200,9 @@ def test_the_command_fails_if_the_fit_does_not_converge(command, tmp_path):
     assert "--iterations" in errors
     assert "DID NOT CONVERGE" in (tmp_path / "fit/model.toml").read_text()
     assert not (tmp_path / "fit/report.html").exists()
+    (tmp_path / "fit/run.json").unlink()
+    code, _, errors = command(*options)
+    assert (code, "a model of your own" in errors) == (2, True)
 
 
 def test_relative_survival_has_two_optima(shared, command, tmp_path):
@@ -225,7 +241,7 @@ def test_england_is_forecast_better_than_by_its_last_surveys(shared, request):
         fit = calibration.calibrate(
             request.config.rootpath / "benchmarks/england", survey, holdout=2013, starts=1
         )
-    scores = fit.holdout.set_index("forecast")
+    scores = fit.holdout.set_index("method")
     assert fit.converged
     assert set(scores.targets) == {3 * 2 * 7 * 7}
     assert round(100 * scores.mean_absolute_error["mean of last three surveys"], 2) == 2.26

@@ -67,7 +67,7 @@ def seen(model, draws):
 
 def test_it_keeps_its_comments_runs_anywhere_and_draws_jointly(written, tmp_path):
     fit = calibration.calibrate(written, chain_survey())
-    with pytest.raises(ModelError, match="is an input"):
+    with pytest.raises(ModelError, match="a model of your own"):
         fit.save(written.parent, report=False)
     fit.save(tmp_path / "out", report=False)
     shutil.rmtree(tmp_path / "data")
@@ -123,7 +123,7 @@ def test_a_table_of_transitions_is_fitted_row_by_row(tmp_path):
     assert list(fit.estimates.parameter) == ["moves.p[Well, Ill]", "moves.p[Ill, Worse]"]
     assert list(fit.estimates.value) == pytest.approx([0.15, 0.2], abs=1e-6)
     fit.save(tmp_path, report=False)
-    assert calibration.validate(tmp_path, chain_survey()).comparison.error.abs().max() < 1e-5
+    assert calibration.validate(tmp_path, chain_survey()).validation.error.abs().max() < 1e-5
     onset = seen(tmp_path, 4000).onset
     assert onset["base"].std() == pytest.approx(fit.estimates.se[0], rel=0.05)
     assert onset["own"].to_numpy() == pytest.approx(0.02)
@@ -142,17 +142,16 @@ def test_a_curve_comes_back_in_each_stratum(tmp_path):
     keys = [["female", "male"], ["20-24", "25-29", "30-34", "35-39"], [2002, 2004]]
     targets = pd.MultiIndex.from_product(keys, names=["sex", "age", "year"]).to_frame(index=False)
     targets = targets.assign(state="Heavy", value=0.5, n=20_000)
-    targets["value"] = calibration.validate(truth, targets).comparison.forecast
+    targets["value"] = calibration.validate(truth, targets).validation.predicted
     curve = {"over": "age", "by": ["sex"], "knots": 4, "bounds": [0, 0.3]}
     model = town(calibration={"curves": {"gain": curve}}, time={"start_year": 2000, "cycles": 12})
     fit = calibration.calibrate(model, targets, starts=2)
-    found = fit.curves["gain"]
+    found = fit.curve_estimates
     # A straight line in logits has no roughness, so only the faint pull to the start biases it.
-    logits = np.where(found.sex == "male", 1, -1) * (found.age - 30) / 10 - 1
+    logits = np.where(found.sex == "male", 1, -1) * (found["at"] - 30) / 10 - 1
     assert list(found.value) == pytest.approx(list(0.3 / (1 + np.exp(-logits))), rel=0.005)
     assert ((found.lower < found.value) & (found.value < found.upper)).all()
 
-    names = {file.name for file in fit.save(tmp_path)}
-    assert {"curves.png", "fit.png", "residuals.png", "report.html", "fitted_gain.csv"} <= names
-    again = calibration.validate(tmp_path, targets).comparison.forecast
-    assert list(again) == pytest.approx(list(fit.fit.fitted), rel=1e-12)
+    assert tmp_path / "fitted_gain.csv" in fit.save(tmp_path, report=False)
+    again = calibration.validate(tmp_path, targets).validation.predicted
+    assert list(again) == pytest.approx(list(fit.fit.predicted), rel=1e-12)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calibration.targets import read_targets
+from calibration.targets.reading import read_targets
 from jaxsim import ModelError
 
 PUBLISHED = """\
@@ -46,6 +46,12 @@ def test_a_percent_sign_is_not_divided_twice():
     frame = pd.DataFrame({"cycle": [1, 2], "state": "A", "value": ["25%", "30"], "se": ["1%", "2"]})
     table = read_targets({"file": frame, "percent": True}).table
     assert table[["value", "se"]].to_numpy().tolist() == [[0.25, 0.01], [0.3, 0.02]]
+
+
+def test_a_word_that_chooses_no_row_is_noted():
+    frame = pd.DataFrame({"sex": ["F", "both"], "cycle": 1, "state": "A", "value": 0.5})
+    [note] = read_targets({"file": frame, "leave_out": {"sex": "bth"}}).notes
+    assert note.endswith("no row has sex = bth, which 'leave_out' names")
 
 
 def test_rows_are_kept_by_band():

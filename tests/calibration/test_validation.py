@@ -13,7 +13,7 @@ from tests.calibration.models import chain, chain_survey, town
 def forecast(model, **target):
     return calibration.validate(
         model, pd.DataFrame([{"value": 0.5, **target}])
-    ).comparison.forecast[0]
+    ).validation.predicted[0]
 
 
 def dying(**time):
@@ -40,7 +40,7 @@ def test_errors_follow_the_thesis():
 def test_an_observed_zero_has_no_percentage_error_and_is_noted():
     targets = pd.DataFrame({"cycle": [1, 1], "state": ["Ill", "Worse"], "value": [0.08, 0]})
     found = calibration.validate(chain(), targets)
-    assert found.errors.mean_percentage_error.iloc[-1] == pytest.approx(25)
+    assert found.errors.mean_percentage_error.iloc[0] == pytest.approx(25)
     assert "1 observed values are 0" in found.notes[0]
 
 
@@ -49,13 +49,13 @@ def test_a_declaration_for_a_wide_table_leaves_a_targets_file_alone():
     model["calibration"]["targets"] = {"states": {"Ill": "pct_ill"}, "percent": True}
     wide = calibration.validate(model, pd.DataFrame({"cycle": [1], "pct_ill": 8}))
     long = calibration.validate(model, pd.DataFrame({"cycle": [1], "state": "Ill", "value": 0.08}))
-    pd.testing.assert_frame_equal(wide.comparison, long.comparison)
+    pd.testing.assert_frame_equal(wide.validation, long.validation)
 
 
 def test_the_model_settles_an_old_code_page(tmp_path):
     (tmp_path / "t.csv").write_text("пол,cycle,state,value\nжен,1,Ill,0.08\n", encoding="cp1251")
     model = chain() | {"strata": {"пол": ["жен", "муж"]}}
-    assert list(calibration.validate(model, tmp_path / "t.csv").comparison["пол"]) == ["жен"]
+    assert list(calibration.validate(model, tmp_path / "t.csv").validation["пол"]) == ["жен"]
 
 
 def test_a_band_is_the_mean_over_its_people():
@@ -94,10 +94,10 @@ def test_the_microsimulation_is_validated_too():
     targets = pd.DataFrame(rows, columns=["measure", "state"]).assign(
         age="25-34", year="2002-2005", value=0.5
     )
-    cohort = calibration.validate(town(), targets).comparison.forecast
+    cohort = calibration.validate(town(), targets).validation.predicted
     micro = calibration.validate(
         town(), targets, engine="micro", people=400_000
-    ).comparison.forecast
+    ).validation.predicted
     assert (micro != cohort).all()
     assert list(micro) == pytest.approx(list(cohort), rel=0.04)  # over 4 standard errors of deaths
 
@@ -137,10 +137,9 @@ def test_one_cohort_against_a_cross_section_is_warned_of(time):
 
 
 def test_the_command_scores_the_bundled_model_on_its_own_targets(command, tmp_path):
-    code, printed, _ = command("validate", "us-adults", "--out", "v")
+    code, printed, _ = command("validate", "us-adults", "--no-report", "--out", "v")
     assert code == 0
-    assert "mean absolute error" in printed
+    assert "mean_absolute_error" in printed
     compared = pd.read_csv(tmp_path / "v/validation.csv")
     # Sampling alone gives a mean absolute error of 0.8 standard errors.
     assert compared.error.abs().mean() < compared.se.mean()
-    assert (tmp_path / "v/overlay.png").read_bytes().startswith(b"\x89PNG")

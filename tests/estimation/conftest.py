@@ -24,4 +24,4 @@ def markov_panel():
 @pytest.fixture
 def log():
     """The counts of a panel's preparation, by their description."""
-    return lambda estimate: dict(estimate.tables["preparation"][["what", "count"]].to_numpy())
+    return lambda estimate: dict(estimate.preparation[["what", "count"]].to_numpy())

@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from calibration.cross_sections.estimate import estimate_cross_sections
+from calibration import by_variable, estimate_cross_sections
 from calibration.cross_sections.figures import lives
-from calibration.cross_sections.states import by_variable
 from jaxsim import ModelError
 
 # Gentleman, Robertson and Tomiak (1990), Table 2A: men aged 30-34 and 35-39.
@@ -37,12 +36,12 @@ def gentleman(**options):
 
 
 def matrices(result, column="p"):
-    table = result.tables["transitions"]
+    table = result.transitions
     return table[column].to_numpy().reshape(-1, *[table.state.nunique()] * 2)
 
 
 def prevalence(result, **options):
-    trace = jaxsim.run(result.model(), **options).trace.dropna(subset="prevalence")
+    trace = jaxsim.run(result.model, **options).trace.dropna(subset="prevalence")
     return trace.pivot(index="age", columns="state", values="prevalence")
 
 
@@ -61,7 +60,7 @@ JOINT = {"bmi": [25, 30], "smoking": {0: "never", 2: "current", 1: "former"}}
 
 @pytest.mark.parametrize(
     ("distance", "objective", "published"),
-    [("squared", "z", SQUARED), ("absolute", "z'", ABSOLUTE), ("squared", "z'", SQUARED)],
+    [("squared", "z", SQUARED), ("absolute", "z-prime", ABSOLUTE), ("squared", "z-prime", SQUARED)],
 )
 def test_table_2_cell_by_cell(distance, objective, published):
     result = gentleman(distance=distance, objective=objective)
@@ -70,9 +69,7 @@ def test_table_2_cell_by_cell(distance, objective, published):
 
 
 def test_table_2_where_the_optimum_is_tied():
-    assert gentleman(distance="absolute").tables["steps"].objective[0] * 686_714 == pytest.approx(
-        50_975
-    )
+    assert gentleman(distance="absolute").steps.objective[0] * 686_714 == pytest.approx(50_975)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -140,7 +137,7 @@ def test_mortality_alone_can_explain_a_change():
     assert matrices(estimate_cross_sections(data))[0, 1, 0] > 0.05
     result = estimate_cross_sections(data, mortality=deaths)
     np.testing.assert_allclose(matrices(result), [np.eye(2)] * 2, atol=1e-12)
-    people = jaxsim.run(result.model()).trace.query("age == 35").people
+    people = jaxsim.run(result.model).trace.query("age == 35").people
     np.testing.assert_allclose(people, [*alive[2], 1 - alive[2].sum()])
 
 
@@ -156,14 +153,14 @@ def test_uneven_age_groups_are_each_reproduced_throughout():
 def test_an_unobserved_state_gets_a_flagged_row(rule, row):
     result = estimate_cross_sections(targets([[0, 0.5, 0.5], [0, 0.6, 0.4]]), unobserved=rule)
     np.testing.assert_allclose(matrices(result)[0, 0], row)
-    assert matrices(result, "observed")[0, :, 0].tolist() == ["no", "yes", "yes"]
+    assert matrices(result, "filled")[0, :, 0].tolist() == ["yes", "no", "no"]
 
 
 def test_draws_give_back_the_sampling_error_of_each_cross_section():
     result = estimate_cross_sections(
         targets([[0.7, 0.3], [0.5, 0.5], [0.4, 0.6]], n=400), resamples=600
     )
-    trace = jaxsim.run(result.model(), draws=3000).trace.query("state == 'A'")
+    trace = jaxsim.run(result.model, draws=3000).trace.query("state == 'A'")
     p = np.array([0.7, 0.5, 0.4])
     np.testing.assert_allclose(
         trace.upper - trace.lower, 3.92 * np.sqrt(p * (1 - p) / 400), rtol=0.12
@@ -173,21 +170,28 @@ def test_draws_give_back_the_sampling_error_of_each_cross_section():
 def test_resamples_obey_the_rules():
     data = targets([[0.5, 0.5], [0.49, 0.51]], n=100)
     result = estimate_cross_sections(data, forbid=["B -> A"], require=["p(A -> B) <= 0.9"])
-    assert result.tables["resamples"].query("state == 'B' and to == 'A'").empty
+    assert result.resamples.query("state == 'B' and to == 'A'").empty
     assert "resamples conflict with the rules" in result.notes[0]
 
 
 def test_joint_states_run_on_both_engines_and_are_read_by_variable(survey):
-    options = {"ages": [20, 30, 40, 50], "forbid": ["* -> smoking = never"], "resamples": 0}
+    options = {"age_bands": [20, 30, 40, 50], "forbid": ["* -> smoking = never"], "resamples": 0}
     result = estimate_cross_sections(survey, variables=JOINT, **options)
-    assert len(result.tables["transitions"]) < 2 * 2 * 2 * 9
+    assert len(result.transitions) < 2 * 2 * 2 * 9
     grouped = survey.assign(age=survey.age // 10 * 10, obese=survey.weight * (survey.bmi >= 30))
     sums = grouped.groupby(["sex", "age"])[["obese", "weight"]].sum()
     for engine, error in (({}, 1e-12), ({"engine": "micro", "people": 100_000}, 0.008)):
-        run = jaxsim.run(result.model(), **engine)
+        run = jaxsim.run(result.model, **engine)
         obese = by_variable(run).query("variable == 'bmi' and level == '30+'")
         found = obese.set_index(["sex", "age"]).prevalence[sums.index]
         np.testing.assert_allclose(found, sums.obese / sums.weight, atol=error)
+
+
+def test_a_band_is_left_out_and_an_order_by_chance_is_noted(survey):
+    options = {"age_bands": [20, 35, 50], "leave_out": {"bmi": "30+"}, "resamples": 0}
+    notes = estimate_cross_sections(survey, variables={"smoking": None}, **options).notes
+    assert f"{(survey.bmi >= 30).sum()} of 3,000 records have bmi = 30+: left out" in notes
+    assert "in the order in which they first appear" in notes[0]
 
 
 def test_counts_give_the_same_as_records(survey):
@@ -196,7 +200,7 @@ def test_counts_give_the_same_as_records(survey):
     options = {"variables": {"smoking": JOINT["smoking"]}, "by": [], "resamples": 10}
     first = estimate_cross_sections(survey, **options)
     second = estimate_cross_sections(counts, count="people", **options)
-    pd.testing.assert_frame_equal(first.tables["transitions"], second.tables["transitions"])
+    pd.testing.assert_frame_equal(first.transitions, second.transitions)
 
 
 def test_smooth_and_independent_lives_share_their_cross_sections():
@@ -223,6 +227,7 @@ EVEN = [[0.5, 0.5], [0.5, 0.5]]
         (targets(EVEN), {"require": ["p(A -> B) < 1"]}, "write it as"),
         (targets(EVEN), {"require": ["0 <= p(A -> B) <= 1"]}, "write it as"),
         (targets(EVEN), {"resamples": 10}, "resamples need 'n' or 'se'"),
+        (targets(EVEN), {"repair_without": [20]}, "is for a share that is named in 'repair'"),
         (targets(EVEN), {"weight": "w"}, "is for records"),
         (
             targets(EVEN),

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.linalg import expm
 
-from calibration.cycle_length import convert_cycle
+from calibration import convert_cycle
 from jaxsim import ModelError
 
 
@@ -21,7 +21,7 @@ def matrix_of(frame):
 
 
 def convert(matrix, old, new, **options):
-    return convert_cycle(table(matrix), from_years=old, to_years=new, **options)
+    return convert_cycle(table(matrix), from_years=old, cycle_years=new, **options)
 
 
 @pytest.mark.parametrize(("old", "new"), [(2, 1), (1, 1 / 12), (2, 3), (1, 5)])
@@ -30,21 +30,19 @@ def test_a_continuous_process_converts_exactly(old, new, seed):
     rates = np.random.default_rng(seed).uniform(0, 0.2, (4, 4)) * (1 - np.eye(4))
     rates -= np.diag(rates.sum(axis=1))
     found = convert(expm(rates * old), old, new)
-    np.testing.assert_allclose(
-        matrix_of(found.tables["transitions"]), expm(rates * new), atol=1e-10
-    )
+    np.testing.assert_allclose(matrix_of(found.transitions), expm(rates * new), atol=1e-10)
     assert not found.notes
 
 
 def test_a_matrix_without_a_full_set_of_eigenvectors():
     rates = np.array([[-0.3, 0.3, 0], [0, -0.3, 0.3], [0, 0, 0]])
-    found = matrix_of(convert(expm(rates), 1, 0.5).tables["transitions"])
+    found = matrix_of(convert(expm(rates), 1, 0.5).transitions)
     np.testing.assert_allclose(found, expm(rates / 2), atol=1e-10)
 
 
 def test_a_negative_eigenvalue_has_a_cube_root_but_no_square_root():
     switching = np.array([[0.2, 0.8], [0.8, 0.2]])
-    root = matrix_of(convert(switching, 3, 1).tables["transitions"])
+    root = matrix_of(convert(switching, 3, 1).transitions)
     np.testing.assert_allclose(root @ root @ root, switching)
     with pytest.raises(ModelError, match=r"no valid root exists.*not real"):
         convert(switching, 2, 1)
@@ -56,7 +54,7 @@ def test_no_valid_root_is_said_and_the_nearest_is_offered():
     with pytest.raises(ModelError, match=r"gives A -> C a probability of -0.0.*--nearest"):
         convert(stepwise, 1, 0.5)
     found = convert(stepwise, 1, 0.5, nearest=True)
-    root = matrix_of(found.tables["transitions"])
+    root = matrix_of(found.transitions)
     assert root.min() == 0
     np.testing.assert_allclose(root.sum(axis=1), 1)
     assert f"at most {np.abs(root @ root - stepwise).max():.2g}" in found.notes[0]
@@ -64,12 +62,24 @@ def test_no_valid_root_is_said_and_the_nearest_is_offered():
 
 def test_ages_are_chained_and_whoever_does_not_move_stays():
     moves = pd.DataFrame({"sex": "F", "age": [20, 21], "state": "A", "to": "B", "p": [0.1, 0.5]})
-    result = convert_cycle(moves.iloc[:, ::-1], from_years=1, to_years=2)
-    found = result.tables["transitions"]
+    result = convert_cycle(moves.iloc[:, ::-1], from_years=1, cycle_years=2)
+    found = result.transitions
     assert result.notes == ("no row starts in B, so nobody leaves",)
     with pytest.raises(ModelError, match="column 'years': '5' is not the 1"):
-        convert_cycle(moves.assign(years=5), from_years=1, to_years=2)
+        convert_cycle(moves.assign(years=5), from_years=1, cycle_years=2)
     assert found.query("state == 'A' and to == 'A'").p.tolist() == pytest.approx([0.45, 0.25])
+
+
+def test_a_long_cycle_passes_from_one_band_of_ages_to_the_next():
+    moves = pd.DataFrame({"age": ["20-24", "25+"], "state": "A", "to": "B", "p": [0.1, 0.2]})
+    found = convert_cycle(moves.assign(years=1), cycle_years=10).transitions
+    assert found.query("to == 'A'").p.tolist() == pytest.approx([0.9**5 * 0.8**5, 0.8**10])
+
+
+def test_a_state_that_has_no_row_at_one_age_is_refused_as_in_a_model():
+    moves = pd.DataFrame({"age": [20, 20, 21], "state": list("ABA"), "to": list("BAB"), "p": 0.1})
+    with pytest.raises(ModelError, match=r"row 3.*no row with these keys starts in B"):
+        convert_cycle(moves, from_years=1, cycle_years=2)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsim
-from calibration.hazard import estimate_hazard
+from calibration import estimate_hazard
 from jaxsim import ModelError, ModelWarning
 
 AGES = np.arange(30, 90)
@@ -31,17 +31,17 @@ def every_family():
 
 @pytest.mark.parametrize("method", ["regression", "poisson"])
 def test_each_family_is_recognised_and_recovered(every_family, method):
-    found = estimate_hazard(every_family, method=method).tables["hazards"]
+    found = estimate_hazard(every_family, method=method).hazards
     assert found.family.tolist() == found.disease.tolist() == list(LAWS)
     np.testing.assert_allclose(found[["a", "b"]], [own[1:] for own in LAWS.values()], rtol=1e-6)
 
 
 def test_the_model_and_the_formulas_give_the_curves(every_family):
     result = estimate_hazard(every_family)
-    for family, own in jaxsim.run(result.model()).trace.query("state == 'Free'").groupby("disease"):
+    for family, own in jaxsim.run(result.model).trace.query("state == 'Free'").groupby("disease"):
         law = LAWS[family][0]
         np.testing.assert_allclose(own.people, law.sf(own.age) / law.sf(30), rtol=1e-6)
-    formulas = dict(zip(LAWS, result.tables["hazards"].formula, strict=True))
+    formulas = dict(zip(LAWS, result.hazards.formula, strict=True))
     model = {"states": ["A"], "start": {"A": 1}, "time": {"start_age": 70, "cycles": 1}}
     outcomes = {name: {"start": formula} for name, formula in formulas.items()}
     values = jaxsim.run(model | {"outcomes": outcomes}).outcomes.groupby("outcome").value.first()
@@ -55,11 +55,11 @@ def test_the_regression_agrees_with_statsmodels():
     data["incidence"] *= np.random.default_rng(7).lognormal(0, 0.1, len(data))
     expected = sm.OLS(np.log(data.incidence), sm.add_constant(data.age + 0.5)).fit()
     result = estimate_hazard(data)
-    [fit] = result.tables["hazards"].itertuples()
+    [fit] = result.hazards.itertuples()
     assert [fit.a, fit.b, fit.r2] == pytest.approx([*expected.params, expected.rsquared])
     covariance = [[fit.var_a, fit.cov_ab], [fit.cov_ab, fit.var_b]]
     np.testing.assert_allclose(covariance, expected.cov_params(), rtol=1e-6)
-    assert jaxsim.run(result.model(), draws=50).outcomes.query("outcome == 'cases'").se.min() > 0
+    assert jaxsim.run(result.model, draws=50).outcomes.query("outcome == 'cases'").se.min() > 0
 
 
 def test_the_poisson_fit_agrees_with_statsmodels():
@@ -72,8 +72,8 @@ def test_the_poisson_fit_agrees_with_statsmodels():
     ).fit()
     data = rates(person_years=1000).assign(incidence=cases)
     options = {"per": 1000, "method": "poisson", "families": ["gompertz"]}
-    [fit] = estimate_hazard(data, **options).tables["hazards"].itertuples()
-    assert [fit.a, fit.b, fit.fitted_to_observed] == pytest.approx([*expected.params, 1])
+    [fit] = estimate_hazard(data, **options).hazards.itertuples()
+    assert [fit.a, fit.b, fit.predicted_to_observed] == pytest.approx([*expected.params, 1])
     dispersion = max(1, expected.deviance / expected.df_resid)
     assert fit.var_b == pytest.approx(dispersion * expected.bse[1] ** 2, rel=1e-4)
 
@@ -82,7 +82,7 @@ def test_bands_zeros_and_strata_without_cases_are_reported():
     bands = pd.DataFrame({"age": ["0-39", "40-49", "50-69", "70+"], "sex": "F"})
     bands["incidence"] = [0, *hazard("gompertz", np.array([45, 60, 75]))]
     result = estimate_hazard(pd.concat([bands, bands.assign(sex="M", incidence=0)]))
-    found = result.tables["hazards"]
+    found = result.hazards
     assert found.family.tolist() == ["gompertz", "none"]
     assert found.b[0] == pytest.approx(0.08)
     for words in ("2 open bands", "no case for sex = M", "1 rates of 0"):

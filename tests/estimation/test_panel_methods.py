@@ -32,7 +32,7 @@ def data(markov_panel):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_recovers_the_truth_within_its_errors(data, method):
-    table = estimate(data, method=method, resamples=100).tables["transitions"]
+    table = estimate(data, method=method, resamples=100).transitions
     table = table[table.age.between(23, 35)]
     true = [
         truth(row.age, row.sex == "F")["ABC".index(row.state), "ABC".index(row.to)]
@@ -47,17 +47,18 @@ def test_empirical_is_the_weighted_share(data):
     data = data.assign(weight=1 + data.id % 7)
     sums = pairs_of(data).groupby(KEYS).weight.sum()
     expected = sums / sums.groupby(KEYS[:3]).transform("sum")
-    found = estimate(data).tables["transitions"].set_index(KEYS).p
+    found = estimate(data).transitions.set_index(KEYS).p
     np.testing.assert_allclose(found[expected.index], expected)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_weight_of_two_is_two_people(data, method):
+def test_a_weight_of_two_is_two_people(markov_panel, method):
+    data = markov_panel(lambda *_: 0.1 + 0.7 * np.eye(3), people=600, waves=4)
     twice = data[data.id % 3 == 0]
     repeated = pd.concat([data, twice.assign(id=-1 - twice.id)])
     weighted = data.assign(weight=1000 * (1 + (data.id % 3 == 0)))
     first, second = (
-        estimate(own, method=method, families=["gompertz"]).tables["transitions"].p
+        estimate(own, method=method, families=["gompertz"]).transitions.p
         for own in (repeated, weighted)
     )
     np.testing.assert_allclose(first, second, atol=1e-7)
@@ -65,7 +66,7 @@ def test_a_weight_of_two_is_two_people(data, method):
 
 def test_an_empty_cell_is_filled_from_the_previous_age_and_flagged(data):
     result = estimate(data[~(data.age.isin([20, 30]) & (data.state == "C"))])
-    table = result.tables["transitions"].query("sex == 'F' and state == 'C'").set_index("age")
+    table = result.transitions.query("sex == 'F' and state == 'C'").set_index("age")
     assert table.p[30].tolist() == table.p[29].tolist()
     assert table.p[20].tolist() == table.p[21].tolist()
     assert set(table.index[table.filled == "yes"]) == {20, 30}
@@ -88,7 +89,7 @@ def test_lowess_is_bounded_and_says_so(markov_panel):
         return [[0.5, 0.5], [0.5, 0.5]] if age > 30 else np.eye(2)
 
     result = estimate(markov_panel(late, people=600), states=["A", "B"], method="lowess")
-    table = result.tables["transitions"]
+    table = result.transitions
     assert table.p.between(0, 1).all()
     assert table[table.bounded == "yes"].p.isin([0, 1]).all()
     assert "bounded and renormalised" in result.notes[0]
@@ -101,7 +102,7 @@ def test_multinomial_agrees_with_statsmodels(data):
     terms = [pairs.age * 0 + 1, pairs.age, pairs.age**2, pairs.sex == "F"]
     design = np.column_stack([*terms, pairs.state == "B", pairs.state == "C"]).astype(float)
     expected = sm.MNLogit(pd.Categorical(pairs.to).codes, design).fit(disp=False)
-    found = estimate(data, method="multinomial", resamples=200).tables["coefficients"]
+    found = estimate(data, method="multinomial", resamples=200).coefficients
     np.testing.assert_allclose(found.value, expected.params.ravel(), rtol=1e-6)
     np.testing.assert_allclose(found.se, expected.bse.ravel(), rtol=0.2)
 
@@ -109,7 +110,7 @@ def test_multinomial_agrees_with_statsmodels(data):
 def test_multinomial_takes_a_move_that_is_never_made(markov_panel):
     data = markov_panel(lambda *_: [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.2, 0.8]], people=500)
     result = estimate(data, method="multinomial", resamples=20)
-    assert result.tables["transitions"].query("state == 'A' and to == 'C'").upper.max() < 1e-9
+    assert result.transitions.query("state == 'A' and to == 'C'").upper.max() < 1e-9
     assert "2 moves are never made" in result.notes[0]
 
 
@@ -117,7 +118,7 @@ def test_multinomial_takes_a_move_that_is_never_made(markov_panel):
 def test_a_state_that_ends_the_follow_up_is_never_left(markov_panel, method):
     data = markov_panel(lambda *_: [[0.8, 0.1, 0.1], [0.2, 0.6, 0.2], [0, 0, 1]], people=600)
     result = estimate(data[data.groupby("id").state.shift() != "C"], method=method, resamples=5)
-    assert result.tables["transitions"].query("state == to == 'C'").lower.eq(1).all()
+    assert result.transitions.query("state == to == 'C'").lower.eq(1).all()
     assert "nobody has a record after one in 'C'" in result.notes[0]
 
 
@@ -127,7 +128,7 @@ def test_the_bootstrap_is_over_people():
     state = np.where((wave % 2 == 1) & (person % 2 == 1), "B", "A")
     data = pd.DataFrame({"id": person, "age": 20 + wave / 24, "state": state})
     result = estimate(data, states=["A", "B"], step=1 / 24, resamples=400)
-    [row] = result.tables["transitions"].query("state == 'A' and to == 'B'").itertuples()
+    [row] = result.transitions.query("state == 'A' and to == 'B'").itertuples()
     # With a share s of switchers, p = s / (2 - s).
     assert row.p == pytest.approx(1 / 3)
     assert row.se == pytest.approx(2 / 1.5**2 * np.sqrt(0.25 / 400), rel=0.12)
@@ -136,7 +137,7 @@ def test_the_bootstrap_is_over_people():
 def test_no_shown_cell_has_fewer_than_five_people(markov_panel):
     data = markov_panel(truth, people=500, seed=3)
     result = estimate(data, min_people=5)
-    table, pairs = result.tables["transitions"], pairs_of(data)
+    table, pairs = result.transitions, pairs_of(data)
     assert (table.pooled == "yes").any()
     for (sex, state), own in table.groupby(["sex", "state"]):
         rows = own.pivot(index="age", columns="to", values="p")
@@ -152,16 +153,16 @@ def test_a_move_of_too_few_people_is_withheld():
     result = estimate(
         data.set_axis(["id", "age", "state"], axis=1), states=["A", "B"], min_people=5
     )
-    assert result.tables["transitions"].p.tolist() == [1, 0, 0, 1]
+    assert result.transitions.p.tolist() == [1, 0, 0, 1]
     assert "4 pairs are left out" in result.notes[0]
 
 
 def test_validation_is_exact_for_one_complete_cohort(markov_panel):
     result = estimate(markov_panel(truth, first_ages=(20, 21)), compare=True)
-    errors = result.tables["validation"].set_index(["method", "state"])
+    errors = result.errors.set_index(["method", "state"])
     assert list(errors.index.unique("method")) == list(METHODS)
-    np.testing.assert_allclose(errors.mape["empirical"], 0, atol=1e-10)
-    assert 0 < errors.mape["multinomial"].max() < 5
+    np.testing.assert_allclose(errors.mean_absolute_percentage_error["empirical"], 0, atol=1e-10)
+    assert 0 < errors.mean_absolute_percentage_error["multinomial"].max() < 5
 
 
 def test_the_percentage_error_by_hand():
@@ -170,16 +171,16 @@ def test_the_percentage_error_by_hand():
     rows = [(n, 20 + age, own) for n, life in lives for age, own in enumerate(life) if own != " "]
     result = estimate(pd.DataFrame(rows, columns=["id", "age", "state"]), states=["A", "B"])
     expected = [(0 + 100 * (1.5 / 1 - 1)) / 2, (0 + 100 * (2.5 / 3 - 1)) / 2]
-    np.testing.assert_allclose(result.tables["validation"].mpe, expected)
+    np.testing.assert_allclose(result.errors.mean_percentage_error, expected)
 
 
 def test_draws_keep_the_errors_of_a_smooth_curve_together(markov_panel):
     result = estimate(
         markov_panel(truth, 600, 4, (20, 26)), method="multinomial", by=[], resamples=20
     )
-    drawn = jaxsim.run(result.model(), draws=400)
-    resamples, ages = result.tables["resamples"], range(20, 28)
-    start = result.tables["start"].share.to_numpy()
+    drawn = jaxsim.run(result.model, draws=400)
+    resamples, ages = result.resamples, range(20, 28)
+    start = result.start.share.to_numpy()
     ends = []
     for _, own in resamples.groupby("resample"):
         p = (
@@ -196,13 +197,23 @@ def test_draws_keep_the_errors_of_a_smooth_curve_together(markov_panel):
 
 def test_a_longer_cycle_multiplies_successive_ages(data):
     yearly, longer = (
-        estimate(data, cycle_years=years).tables["transitions"].p.to_numpy().reshape(2, -1, 3, 3)
+        estimate(data, cycle_years=years).transitions.p.to_numpy().reshape(2, -1, 3, 3)
         for years in (1, 2)
     )
     np.testing.assert_allclose(longer[:, :-1], yearly[:, :-1] @ yearly[:, 1:])
 
 
+def test_a_longer_cycle_moves_on_in_age_from_steps_within_a_year(markov_panel):
+    data = markov_panel(truth, people=600).eval("age = age / 2")
+    halves, longer = (
+        estimate(data, by=[], cycle_years=years).transitions.p.to_numpy().reshape(-1, 3, 3)
+        for years in (0.5, 2)
+    )
+    yearly = halves @ halves
+    np.testing.assert_allclose(longer[:-1], yearly[:-1] @ yearly[1:])
+
+
 def test_a_shorter_cycle_gives_the_same_trace(data):
     results = (estimate(data, method="multinomial", cycle_years=own) for own in (1, 0.5))
-    yearly, halves = (jaxsim.run(own.model()).trace.query("age == 39") for own in results)
+    yearly, halves = (jaxsim.run(own.model).trace.query("age == 39") for own in results)
     np.testing.assert_allclose(halves.people, yearly.people)

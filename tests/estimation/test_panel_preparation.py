@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calibration.panel.estimate import estimate_panel
+from calibration import estimate_panel
 from jaxsim import ModelError, ModelWarning
 
 # Two people who stay put, so that both states have a pair.
@@ -19,7 +19,7 @@ def estimate(data, **options):
 
 
 def rising(result):
-    return result.tables["transitions"].query("state == 'low' and to == 'high'").set_index("age")
+    return result.transitions.query("state == 'low' and to == 'high'").set_index("age")
 
 
 def test_every_dropped_record_is_counted(log):
@@ -36,7 +36,7 @@ def test_every_dropped_record_is_counted(log):
     assert counts["records that repeat another"] == counts["further records at one age"] == 1
     assert counts["people with one record, and so no pair"] == 1
     assert counts["pairs not one 1-year step apart"] == 1
-    table = result.tables["preparation"]
+    table = result.preparation
     records = table[table.what.str.contains("records") & ~table.what.str.startswith("pairs")]
     totals = records.groupby("action")["count"].sum()
     assert (totals["read"], totals["dropped"], totals["kept"]) == (15, 6, 9)
@@ -45,6 +45,11 @@ def test_every_dropped_record_is_counted(log):
 
 def test_a_value_on_a_cut_is_in_the_upper_state():
     assert rising(estimate(panel([(1, 20, 24.99), (1, 21, 25)]))).p[20] == 0.5
+
+
+def test_a_value_that_rounding_leaves_just_under_a_cut_is_on_it():
+    assert -0.3 + 1.15 * 22 < 25
+    assert rising(estimate(panel([(1, 20, 20), (1, 21, 22)]), correct=(-0.3, 1.15))).p[20] == 0.5
 
 
 def test_a_spike_is_mended_and_a_lasting_jump_is_dropped(log):
@@ -90,7 +95,7 @@ def test_a_fitted_correction_is_weighted_least_squares(log):
     data["real"] = (-1 + 1.08 * data.bmi + random.normal(0, 0.5, 400)).where(data.id < 50)
     result, both = estimate(data, measured="real"), data.dropna()
     expected = sm.WLS(both.real, sm.add_constant(both.bmi), both.weight).fit().params
-    np.testing.assert_allclose(result.tables["correction"].iloc[0], [*expected, 100])
+    np.testing.assert_allclose(result.correction.iloc[0], [*expected, 100])
     assert log(result)["self-reports, by a line"] == 300
 
 
@@ -101,10 +106,8 @@ def test_the_wide_layout_gives_the_same_as_the_long(ages):
     )
     long = pd.DataFrame({"id": [1, 2, 3] * 2, "age": [20] * 3 + [22] * 3})
     long["bmi"] = [22, 22, 30, 26, 23, 31]
-    pd.testing.assert_frame_equal(
-        estimate(wide).tables["transitions"], estimate(long).tables["transitions"]
-    )
-    assert estimate(wide).tables["transitions"].years.eq(2).all()
+    pd.testing.assert_frame_equal(estimate(wide).transitions, estimate(long).transitions)
+    assert estimate(wide).transitions.years.eq(2).all()
 
 
 def test_the_order_of_rows_does_not_matter(markov_panel):
@@ -113,7 +116,7 @@ def test_the_order_of_rows_does_not_matter(markov_panel):
     first, second = (
         estimate(own, **options) for own in (data, data.sample(frac=1, random_state=1))
     )
-    pd.testing.assert_frame_equal(first.tables["transitions"], second.tables["transitions"])
+    pd.testing.assert_frame_equal(first.transitions, second.transitions)
 
 
 def test_doubtful_panels_get_a_warning():
@@ -138,6 +141,7 @@ def test_doubtful_panels_get_a_warning():
         (panel([]), {"cuts": [25, 30]}, "make 3 states, but 2 are named"),
         (panel([]), {"cuts": [50]}, "nobody has a pair of records that starts in high"),
         (panel([]), {"method": "loess"}, "Did you mean 'lowess'"),
+        (panel([]), {"cuts": None, "states": None, "max_states": 1}, "need the states in order"),
         (panel([]), {"step": 5}, "no pair of records is left"),
         (panel([]), {"correct": {"F": (0, 1)}}, "correct: unknown level 'F'"),
         (panel([]), {"resamples": 10**9}, "resamples: expected a whole number"),

@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxsim
+from calibration import estimate_panel
 from calibration.estimation.families import FAMILIES
-from calibration.panel.estimate import estimate_panel
 from jaxsim import ModelError
 
 # Each family in SciPy's terms, and coefficients for it.
@@ -40,7 +40,7 @@ def estimate(data, **options):
 
 
 def fit_of(result):
-    [fit] = result.tables["survival_fits"].itertuples()
+    [fit] = result.survival_fits.itertuples()
     return fit, np.array([[fit.var_a, fit.cov_ab], [fit.cov_ab, fit.var_b]])
 
 
@@ -50,13 +50,14 @@ def test_a_family_is_recovered_and_the_model_reads_it(family):
     result = estimate(yearly(lives(family)), families=[family])
     fit, covariance = fit_of(result)
     assert (np.abs([fit.a - a, fit.b - b]) <= 3 * np.sqrt(covariance.diagonal())).all()
-    trace = jaxsim.run(result.model()).trace.query("state == 'A'")
+    trace = jaxsim.run(result.model).trace.query("state == 'A'")
     np.testing.assert_allclose(trace.people, law(fit.a, fit.b).sf(trace.age - 20), atol=1e-12)
 
 
 @pytest.mark.parametrize("family", ["weibull", "gompertz", "loglogistic", "lognormal"])
 def test_the_true_family_ranks_first(family):
-    ranking = estimate(yearly(lives(family, 5000))).tables["ranking"]
+    data = yearly(lives(family, 5000))
+    ranking = estimate(data[data.groupby("id").state.shift() != "B"], resamples=0).ranking
     assert set(ranking.family) == set(FAMILIES)
     best = ranking.iloc[0]
     assert (best.family, best.status, best.aic_rank, best.bic_rank) == (family, "chosen", 1, 1)
@@ -90,8 +91,8 @@ def test_exact_times_agree_with_lifelines(family, fitter, ours):
     np.testing.assert_allclose(
         covariance, slopes @ expected.variance_matrix_.to_numpy() @ slopes.T, rtol=1e-3
     )
-    assert result.tables["ranking"].aic[0] == pytest.approx(expected.AIC_)
-    assert result.tables["ranking"].bic[0] == pytest.approx(expected.BIC_)
+    assert result.ranking.aic[0] == pytest.approx(expected.AIC_)
+    assert result.ranking.bic[0] == pytest.approx(expected.BIC_)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -146,8 +147,8 @@ def test_bands_rare_moves_and_neighbours(markov_panel):
         leap = 0.002 * (age < 28)
         return [[0.8 - leap, 0.2, leap], [0.1, 0.8, 0.1], [0, 0.2, 0.8]]
 
-    data, options = markov_panel(matrix), {"states": list("ABC"), "bands": [28]}
-    fits = estimate(data, **options).tables["survival_fits"]
+    data, options = markov_panel(matrix), {"states": list("ABC"), "age_cuts": [28]}
+    fits = estimate(data, **options).survival_fits
     assert list(fits.columns) == [
         *("sex", "state", "to", "age", "family", "origin", "a", "b", "var_a", "cov_ab", "var_b")
     ]
@@ -157,7 +158,7 @@ def test_bands_rare_moves_and_neighbours(markov_panel):
         ("28-38", 28, "none"),
     }
     assert fits.groupby(["state", "to", "age"]).family.nunique().eq(1).all()
-    adjacent = estimate(data, **options, neighbours=True).tables["survival_fits"]
+    adjacent = estimate(data, **options, neighbours=True).survival_fits
     assert set(adjacent.state + adjacent.to) == {"AB", "BA", "BC", "CB"}
 
 

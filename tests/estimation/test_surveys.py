@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from calibration.cross_sections.estimate import estimate_cross_sections
-from calibration.hazard import estimate_hazard
+from calibration import estimate_cross_sections, estimate_hazard, estimate_trend
 from calibration.panel.estimate import METHODS, estimate_panel
-from calibration.trend import estimate_trend
 from jaxsim import ModelError
 
 POOLED = {("NW", "OW"): 0.137, ("OW", "OB"): 0.140, ("OW", "NW"): 0.130, ("OB", "OW"): 0.114}
@@ -28,21 +26,21 @@ def test_nlsy97_gives_the_pooled_rates_and_a_running_model(shared, method, log):
         files, **states, method=method, ages=[20, 99], resamples=10, compare=False
     )
     assert log(result)["pairs"] == 57_524
-    table = result.tables["transitions"]
+    table = result.transitions
     sums = table.assign(moves=table.p * table.n).groupby(["state", "to"])[["moves", "n"]].sum()
     pooled = (sums.moves / sums.n)[list(POOLED)]
     np.testing.assert_allclose(pooled, list(POOLED.values()), atol=0.0006)
-    obese = jaxsim.run(result.model()).trace.query("state == 'OB' and age == 30")
+    obese = jaxsim.run(result.model).trace.query("state == 'OB' and age == 30")
     assert obese.prevalence.between(0.28, 0.4).all()
     if method == "survival":
         moon = pd.read_csv(shared / "models/moon/survival_fits.csv")
-        assert list(result.tables["survival_fits"]) == list(moon)
+        assert list(result.survival_fits) == list(moon)
 
 
 def test_nhanes_in_180_states_is_reproduced_by_the_cohort_engine(shared):
     files = sorted((shared / "data").glob("nhanes_*.csv"))
     ages = range(20, 81, 5)
-    result = estimate_cross_sections(files, variables=RISK_FACTORS, ages=ages, weight="wt_mec")
+    result = estimate_cross_sections(files, variables=RISK_FACTORS, age_bands=ages, weight="wt_mec")
     survey = (
         pd.concat(map(pd.read_csv, files)).dropna(subset=[*RISK_FACTORS]).query("20 <= age < 80")
     )
@@ -51,20 +49,20 @@ def test_nhanes_in_180_states_is_reproduced_by_the_cohort_engine(shared):
         state += stride * np.digitize(survey[name], RISK_FACTORS[name])
     sums = survey.groupby(["sex", survey.age // 5, state]).wt_mec.sum().unstack(fill_value=0)
     expected = sums.reindex(columns=range(180), fill_value=0).div(sums.sum(axis=1), axis=0)
-    for sex, trace in jaxsim.run(result.model()).trace.groupby("sex"):
+    for sex, trace in jaxsim.run(result.model).trace.groupby("sex"):
         np.testing.assert_allclose(
             trace.prevalence, expected.loc[sex].to_numpy().ravel(), atol=1e-12
         )
 
 
 def test_never_smokers_in_nhanes_need_the_repair(shared):
-    options = {"variables": {"smoking": RISK_FACTORS["smoking"]}, "ages": range(20, 81, 5)}
+    options = {"variables": {"smoking": RISK_FACTORS["smoking"]}, "age_bands": range(20, 81, 5)}
     options |= {"weight": "wt_mec", "forbid": ["* -> never"], "resamples": 0}
     file = shared / "data/nhanes_2013_2014.csv"
     with pytest.raises(ModelError, match="'never' rises from"):
         estimate_cross_sections(file, **options)
-    table = estimate_cross_sections(file, **options, repair=["never"]).tables["cross_sections"]
-    assert table.query("state == 'never'").groupby("sex").simulated.diff().max() < 1e-12
+    table = estimate_cross_sections(file, **options, repair=["never"]).cross_sections
+    assert table.query("state == 'never'").groupby("sex").predicted.diff().max() < 1e-12
 
 
 def test_obesity_in_england_rises_within_its_intervals(shared):
@@ -76,7 +74,7 @@ def test_obesity_in_england_rises_within_its_intervals(shared):
         "percent": True,
         "leave_out": {"sex": "both", "measured": 0},
     }
-    table = estimate_trend(declared, until=2050).tables["prevalence"]
+    table = estimate_trend(declared, until=2050).prevalence
     np.testing.assert_allclose(table.groupby(["sex", "age", "year"]).value.sum(), 1)
     assert ((table.lower < table.value) & (table.value < table.upper)).all()
     assert table.query("state == 'obese'").groupby(["sex", "age"]).value.diff().min() > 0
@@ -84,7 +82,7 @@ def test_obesity_in_england_rises_within_its_intervals(shared):
 
 def test_incidence_in_england_keeps_its_total(shared):
     file = shared / "data/primetime_england_disease_rates.csv"
-    found = estimate_hazard(file, method="poisson").tables["hazards"].set_index(["disease", "sex"])
+    found = estimate_hazard(file, method="poisson").hazards.set_index(["disease", "sex"])
     assert found.family["cancerBreast", "male"] == "none"
-    np.testing.assert_allclose(found.fitted_to_observed.dropna(), 1, atol=0.01)
+    np.testing.assert_allclose(found.predicted_to_observed.dropna(), 1, atol=0.01)
     assert found.r2[["ihd", "stroke", "diabetes"]].min() > 0.95

@@ -4,8 +4,9 @@ import pytest
 from scipy.special import expit, softmax
 
 import jaxsim
-from calibration.targets import read_targets
-from calibration.trend import estimate_trend, fitted_curves
+from calibration import estimate_trend
+from calibration.targets.reading import read_targets
+from calibration.trend.curves import fitted_curves
 from jaxsim import ModelError
 
 YEARS = np.arange(2000, 2016)
@@ -29,12 +30,12 @@ def test_a_logistic_truth_is_recovered_exactly():
         return expit(-1 + 0.04 * (years - 2000))
 
     result = estimate_trend(targets(np.column_stack([share(YEARS), 1 - share(YEARS)])), until=2050)
-    found = result.tables["prevalence"].query("state == 'A'")
+    found = result.prevalence.query("state == 'A'")
     assert found.year.tolist() == list(range(2000, 2051))
     np.testing.assert_allclose(found.value, share(found.year))
-    summary = result.tables["backtest_summary"]
+    summary = result.errors
     np.testing.assert_allclose(summary.mean_absolute_error, 0, atol=1e-10)
-    assert result.tables["backtest"].year.unique().tolist() == [2012, 2013, 2014, 2015]
+    assert result.validation.year.unique().tolist() == [2012, 2013, 2014, 2015]
 
 
 def test_curves_agree_with_statsmodels_and_are_normalised():
@@ -45,12 +46,12 @@ def test_curves_agree_with_statsmodels_and_are_normalised():
     fits = [
         sm.GLM(1000 * np.c_[own, 1 - own], design, sm.families.Binomial()).fit() for own in shares.T
     ]
-    found = result.tables["coefficients"]
+    found = result.coefficients
     np.testing.assert_allclose(found[["a", "b"]], [fit.params for fit in fits], rtol=1e-7)
     se = found[["se_a", "se_b"]].div(np.sqrt(found.dispersion), axis=0)
     np.testing.assert_allclose(se, [fit.bse for fit in fits], rtol=0.01)
     curves = np.array([fit.predict([1, 25])[0] for fit in fits])
-    np.testing.assert_allclose(result.tables["prevalence"].value[-3:], curves / curves.sum())
+    np.testing.assert_allclose(result.prevalence.value[-3:], curves / curves.sum())
 
 
 @pytest.mark.parametrize("true_size", [1000, 250])
@@ -67,7 +68,20 @@ def test_standard_errors_match_repeated_surveys(true_size):
 def test_standard_errors_can_stand_for_sizes():
     data = targets(surveyed(truth(YEARS), 2))
     by_se = data.assign(se=np.sqrt(data.value * (1 - data.value) / 1000)).drop(columns="n")
-    first, second = (estimate_trend(own, until=2030).tables["prevalence"] for own in (data, by_se))
+    first, second = (estimate_trend(own, until=2030).prevalence for own in (data, by_se))
+    pd.testing.assert_frame_equal(first, second)
+
+
+@pytest.mark.parametrize("error", [{}, {"se": 1e-4}])
+def test_a_sample_has_the_size_that_calibration_gives_it(error):
+    """A design effect counts beside an 'se' too, and an 'se' makes no sample larger than 'n'."""
+    data = targets(truth(YEARS), **error)
+    if not error:
+        data = data.assign(se=np.sqrt(data.value * (1 - data.value) / 1000)).drop(columns="n")
+    first, second = (
+        estimate_trend(own, until=2030).prevalence
+        for own in (data.assign(design_effect=4), targets(truth(YEARS), n=250))
+    )
     pd.testing.assert_frame_equal(first, second)
 
 
@@ -79,11 +93,11 @@ def test_the_model_follows_the_trend_and_its_intervals():
         )
     ]
     result = estimate_trend(pd.concat(parts), until=2025)
-    projected = result.tables["prevalence"]
+    projected = result.prevalence
     assert read_targets(projected).strata == ("sex",)
     expected = projected.query("sex == 'F' and age == '23-25' and year == 2025")
     point, drawn = (
-        jaxsim.run(result.model(), draws=draws).trace.query(
+        jaxsim.run(result.model, draws=draws).trace.query(
             "sex == 'F' and age == 24 and year == 2025"
         )
         for draws in (None, 1000)
@@ -97,11 +111,11 @@ def test_the_model_follows_the_trend_and_its_intervals():
 def test_a_state_that_is_hardly_ever_seen_has_no_slope():
     shares = np.tile([0.6, 0.4, 0.0], (16, 1))
     never = estimate_trend(targets(shares), until=2030)
-    assert never.tables["prevalence"].query("state == 'C'").upper.max() < 1e-12
-    assert jaxsim.run(never.model()).trace.prevalence.iloc[-3] == pytest.approx(0.6)
+    assert never.prevalence.query("state == 'C'").upper.max() < 1e-12
+    assert jaxsim.run(never.model).trace.prevalence.iloc[-3] == pytest.approx(0.6)
     shares[-1] = [0.6, 0.384, 0.016]
     once = estimate_trend(targets(shares), until=2030)
-    assert once.tables["prevalence"].value.iloc[-1] == pytest.approx(0.001, rel=0.02)
+    assert once.prevalence.value.iloc[-1] == pytest.approx(0.001, rel=0.02)
     assert "1 curves have people in fewer than two years" in once.notes[0]
 
 
@@ -113,14 +127,14 @@ def test_a_misspelt_state_does_not_pass_in_silence():
 
 def test_one_state_gets_its_complement():
     result = estimate_trend(targets(truth(YEARS)).query("state == 'C'"), until=2020)
-    assert result.tables["prevalence"].state.unique().tolist() == ["C", "not C"]
+    assert result.prevalence.state.unique().tolist() == ["C", "not C"]
 
 
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
         (targets(truth(YEARS)), {"until": 2010}, "until: expected a whole number from 2015"),
-        (targets(truth(YEARS)), {"holdout": 15}, "holdout: expected a whole number from 0 to 14"),
+        (targets(truth(YEARS)), {"holdout": 2001}, "holdout 2001 must leave two years to fit"),
         (targets(truth(YEARS[:1])), {}, "row 1: this stratum and age has one year only"),
         (targets(truth(YEARS)).drop(columns="n"), {}, "has no 'n' or 'se'"),
         (targets(truth(YEARS)).rename(columns={"year": "age"}), {}, "needs a column 'year'"),

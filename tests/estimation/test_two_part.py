@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 import jaxsim
-from calibration.two_part import estimate_two_part
+from calibration import estimate_two_part
 from jaxsim import ModelError
 
 
@@ -27,13 +27,13 @@ def estimate(data, **options):
 
 
 def test_the_truth_is_recovered_averaged_over_covariates(people):
-    means = estimate(people, factors=["smokes"]).tables["means"]
+    means = estimate(people, factors=["smokes"]).means
     smokers = np.average(people.smokes, weights=people.weight)
     true = sum(
         share * np.multiply(*parts(means.age.astype(int), means.state == "obese", smokes))
         for smokes, share in ((0, 1 - smokers), (1, smokers))
     )
-    assert (np.abs(means["mean"] - true) < 3 * means.se).all()
+    assert (np.abs(means["value"] - true) < 3 * means.se).all()
     assert (means.se < 0.06 * true).all()
 
 
@@ -43,7 +43,7 @@ def test_both_parts_agree_with_statsmodels(people):
     import statsmodels.formula.api as smf
 
     people = people.assign(id=people.index // 3, any=(people.cost > 0) * 1)
-    found = estimate(people, covariates=["smokes"], degree=2).tables["coefficients"]
+    found = estimate(people, covariates=["smokes"], degree=2).coefficients
     order = ["Intercept", "age", "I(age ** 2)", "state[T.obese]", "smokes"]
     for part, outcome, own, family in (
         ("logistic", "any", people, sm.families.Binomial()),
@@ -60,39 +60,39 @@ def test_both_parts_agree_with_statsmodels(people):
 
 def test_a_saturated_model_gives_each_weighted_mean_and_its_error(people):
     people = people.assign(sex=np.where(people.index % 2, "F", "M"))
-    means = estimate(people, age_bands=[20, 60]).tables["means"]
+    means = estimate(people, age_bands=[20, 60]).means
     assert len(means) == 4
     for row in means.itertuples():
         own = people[(people.sex == row.sex) & (people.state == row.state)]
         share = own.weight / own.weight.sum()
-        assert row.mean == pytest.approx(share @ own.cost)
-        assert row.se == pytest.approx(np.linalg.norm(share * (own.cost - row.mean)))
+        assert row.value == pytest.approx(share @ own.cost)
+        assert row.se == pytest.approx(np.linalg.norm(share * (own.cost - row.value)))
 
 
 def test_a_utility_is_one_less_a_two_part_shortfall(people):
-    costs = estimate(people).tables["means"]
+    costs = estimate(people).means
     result = estimate(people.assign(u=1 - people.cost / 5000), value="u", kind="utility")
-    means = result.tables["means"]
-    np.testing.assert_allclose(means["mean"], 1 - costs["mean"] / 5000)
+    means = result.means
+    np.testing.assert_allclose(means["value"], 1 - costs["value"] / 5000)
     np.testing.assert_allclose(means.se, costs.se / 5000)
-    expected = means.groupby("state")["mean"].sum() @ result.tables["start"].share.to_numpy()
-    qaly = jaxsim.run(result.model()).outcomes.query("outcome == 'qaly'").value
+    expected = means.groupby("state")["value"].sum() @ result.start.share.to_numpy()
+    qaly = jaxsim.run(result.model).outcomes.query("outcome == 'qaly'").value
     np.testing.assert_allclose(qaly, expected)
 
 
 def test_draws_carry_the_error_of_the_mean(people):
     result = estimate(people.query("state == 'lean'"), states=["lean"], age_bands=[20, 60])
-    [mean] = result.tables["means"].itertuples()
-    drawn = jaxsim.run(result.model(), draws=2000).outcomes.query("outcome == 'cost'").iloc[0]
-    assert drawn.value == pytest.approx(40 * mean.mean, rel=0.005)
+    [mean] = result.means.itertuples()
+    drawn = jaxsim.run(result.model, draws=2000).outcomes.query("outcome == 'cost'").iloc[0]
+    assert drawn.value == pytest.approx(40 * mean.value, rel=0.005)
     assert drawn.se == pytest.approx(40 * mean.se, rel=0.06)
 
 
 def test_costs_without_zeros_and_records_left_out(people):
     people = people.assign(cost=people.cost.where(people.cost > 0))
     result = estimate(people, ages=[30, 50])
-    np.testing.assert_allclose(result.tables["means"].p_any, 1)
-    assert result.tables["means"].age.nunique() == 21
+    np.testing.assert_allclose(result.means.p_any, 1)
+    assert result.means.age.nunique() == 21
     assert f"{people.cost.isna().sum():,} of 6,000 records lack a value" in result.notes[1]
     assert "are of other ages" in result.notes[2]
     assert "no zero amounts" in result.notes[3]

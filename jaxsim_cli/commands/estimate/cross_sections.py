@@ -1,29 +1,30 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import numbers, option, words
+from jaxsim_cli.estimating import numbers_option, option
+from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import SeedOption, count_option
 
 
 def cross_sections(
     files: shared.Files,
     out: shared.Out,
-    variable: Annotated[
+    variables: Annotated[
         list[str] | None,
         option(
             "COLUMN[=LIST]",
             "Read records, not targets. LIST has cuts (25,30), levels in order (low,high) or "
             "codes (0:never,1:current). May be repeated.",
+            "--variable",
         ),
     ] = None,
-    ages: Annotated[str | None, option("20,25,30", "Records: the edges of the age groups.")] = None,
+    age_bands: shared.AgeBands = None,
     by: shared.By = None,
     weight: shared.Weight = None,
     count: Annotated[str | None, option("COLUMN", "Records: the people in each row.")] = None,
-    leave_out: Annotated[
-        list[str] | None, option("COLUMN=VALUE", "Records: drop these. May be repeated.")
-    ] = None,
+    leave_out: shared.LeaveOut = None,
     distance: Annotated[str, option("squared|absolute", "Between two states.")] = "squared",
     objective: Annotated[
         str, option("z|z-prime", "Sum the distance over people (z) or probabilities (z').")
@@ -40,7 +41,7 @@ def cross_sections(
         list[str] | None, option("LEVEL", "Keep its share from rising, by a log-linear curve.")
     ] = None,
     repair_without: Annotated[
-        str | None, option("AGES", "Fit that curve without the groups that hold these ages.")
+        Any, numbers_option("AGES", "Fit that curve without the groups that hold these ages.")
     ] = None,
     unobserved: Annotated[
         str, option("nearest|marginal|stay", "The moves from a state that holds nobody.")
@@ -49,38 +50,24 @@ def cross_sections(
         int | None, count_option("B", "For --draws.  [default: 200, or 0 above 12 states]")
     ] = None,
     seed: SeedOption = 1,
+    report: ReportOption = True,
     sheet: shared.SheetName = None,
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
 ) -> None:
     """The smoothest transitions that give a survey's prevalences by age."""
-    from calibration.cross_sections.estimate import estimate_cross_sections
-
-    shared.refuse_unusable(out)
-    estimate = estimate_cross_sections(
-        shared.sources(files, sheet, decimal, encoding),
-        variables={name: _levels(own) for name, own in shared.named("variable", variable).items()},
-        ages=numbers("ages", ages),
-        by=words(by),
-        weight=weight,
-        count=count,
-        leave_out=shared.named("leave-out", leave_out) or None,
-        distance=distance,
-        objective=objective,
-        forbid=forbid or (),
-        require=require or (),
-        mortality=mortality,
-        repair=repair or (),
-        repair_without=numbers("repair-without", repair_without) or (),
-        unobserved=unobserved,
-        resamples=resamples,
-        seed=seed,
+    shared.estimate(
+        calibration.estimate_cross_sections,
+        locals() | {"variables": _variables(variables), "leave_out": shared.left_out(leave_out)},
     )
-    shared.report(estimate, out, {"From each age group to the next": estimate.tables["steps"]})
+
+
+def _variables(given: list[str] | None) -> dict[str, Any]:
+    return {name: _levels(own) for name, own in shared.named("variable", given, bare=True).items()}
 
 
 def _levels(text: str) -> Any:
-    if not (parts := words(text)):
+    if not (parts := shared.words(text)):
         return None
     if all(":" in part for part in parts):
         return {code.strip(): name.strip() for code, name in (part.split(":", 1) for part in parts)}

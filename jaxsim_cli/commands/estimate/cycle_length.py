@@ -1,22 +1,25 @@
 from typing import Annotated
 
+import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import years_option
+from jaxsim_cli.estimating import number_option
+from jaxsim_cli.summary import ReportOption
 
 
 def cycle_length(
     files: shared.Files,
-    from_years: Annotated[float, years_option("The cycle that the table is for.", "--from")],
-    to_years: Annotated[float, years_option("The cycle that is wanted, as 0.5 or 1/12.", "--to")],
+    cycle_years: Annotated[
+        float, number_option("YEARS", "The cycle that is wanted, as 1 or 1/12.")
+    ],
     out: shared.Out,
+    from_years: Annotated[
+        float | None, number_option("YEARS", "The table's own.  [default: its column 'years']")
+    ] = None,
     nearest: shared.Nearest = False,
+    report: ReportOption = True,
     sheet: shared.SheetName = None,
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
 ) -> None:
     """Convert a table of transitions to another length of cycle."""
-    from calibration.cycle_length import convert_cycle
-
-    data = shared.sources(files, sheet, decimal, encoding)
-    estimate = convert_cycle(data, from_years=from_years, to_years=to_years, nearest=nearest)
-    shared.report(estimate, out, {})
+    shared.estimate(calibration.convert_cycle, locals())

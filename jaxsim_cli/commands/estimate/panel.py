@@ -1,7 +1,9 @@
 from typing import Annotated, Any
 
+import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import flag, numbers, option, words, years_option
+from jaxsim_cli.estimating import flag, number_option, numbers_option, option
+from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import SeedOption, count_option
 
 
@@ -10,7 +12,7 @@ def panel(
     value: Annotated[str, option("COLUMN", "What was measured, or the state itself.")],
     out: shared.Out,
     method: Annotated[
-        str, option("NAME", "empirical, lowess, multinomial or survival.")
+        str, option("empirical|lowess|multinomial|survival", "The estimator.")
     ] = "empirical",
     cuts: shared.Cuts = None,
     states: shared.States = None,
@@ -28,8 +30,8 @@ def panel(
         list[str] | None,
         option("[LEVEL=]A,B", "Correct self-reports to A + B * value. May be repeated."),
     ] = None,
-    ages: Annotated[str | None, option("FROM,TO", "Use pairs that start at these ages.")] = None,
-    valid: Annotated[str | None, option("LOW,HIGH", "Drop records with other values.")] = None,
+    ages: shared.Ages = None,
+    valid: Annotated[Any, numbers_option("LOW,HIGH", "Drop records with other values.")] = None,
     align_ages: Annotated[bool, flag("--align-ages", "Let age move on with 'year'.")] = False,
     max_change: Annotated[
         float | None, option("X", "A larger change in a year is implausible.")
@@ -37,19 +39,25 @@ def panel(
     max_states: Annotated[
         int | None, count_option("N", "A move across more states is implausible.")
     ] = None,
-    step: Annotated[float | None, years_option("Between waves.  [default: the commonest]")] = None,
+    step: Annotated[
+        float | None, number_option("YEARS", "Between waves.  [default: the commonest]")
+    ] = None,
     tolerance: Annotated[
         float | None,
-        years_option("How far a gap may be from the step.  [default: step / 4; survival: any]"),
+        number_option(
+            "YEARS", "How far a gap may be from the step.  [default: step / 4; survival: any]"
+        ),
     ] = None,
     interpolate: Annotated[
-        float | None, years_option("Fill gaps up to this long with a record every step.")
+        float | None, number_option("YEARS", "Fill gaps up to this long with a record every step.")
     ] = None,
     span: Annotated[
-        float | None, option("SHARE", "lowess: of the ages, in each fit.  [default: 2/3]")
+        float | None, number_option("SHARE", "lowess: of the ages, in each fit.  [default: 2/3]")
     ] = None,
-    bands: Annotated[str | None, option("12,20", "survival: ages that start a new band.")] = None,
-    families: Annotated[str | None, option("NAMES", "survival: try only these.")] = None,
+    age_cuts: Annotated[
+        Any, numbers_option("12,20", "survival: ages that start a new band.")
+    ] = None,
+    families: shared.Families = None,
     criterion: Annotated[str, option("aic|bic", "survival: chooses the family.")] = "aic",
     origin: Annotated[
         float | None, option("AGE", "survival: time 0.  [default: the start of each band]")
@@ -61,67 +69,24 @@ def panel(
         bool, flag("--neighbours", "survival: count a leap as a move to the next state.")
     ] = False,
     min_people: Annotated[int, count_option("N", "Suppress cells of fewer people, say 5.")] = 0,
-    cycle_years: Annotated[float | None, years_option("Convert to this cycle length.")] = None,
+    cycle_years: Annotated[
+        float | None, number_option("YEARS", "Convert to this cycle length.")
+    ] = None,
     nearest: shared.Nearest = False,
     compare: Annotated[bool, flag("--compare/--no-compare", "Validate all four methods.")] = True,
-    resamples: shared.Resamples = 200,
+    resamples: Annotated[int, count_option("B", "For the intervals, and for --draws.")] = 200,
     seed: SeedOption = 1,
+    report: ReportOption = True,
     sheet: shared.SheetName = None,
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
 ) -> None:
     """Transition probabilities from people who were measured repeatedly."""
-    from calibration.panel.estimate import estimate_panel
-
-    shared.refuse_unusable(out)
-    estimate = estimate_panel(
-        shared.sources(files, sheet, decimal, encoding),
-        value=value,
-        cuts=numbers("cuts", cuts),
-        states=words(states),
-        method=method,
-        id=id,
-        age=age,
-        by=words(by),
-        weight=weight,
-        pregnant=pregnant,
-        measured=measured,
-        ages=numbers("ages", ages),
-        valid=numbers("valid", valid),
-        align_ages=align_ages,
-        correct=_correction(correct),
-        max_change=max_change,
-        max_states=max_states,
-        step=step,
-        tolerance=tolerance,
-        interpolate=interpolate,
-        span=2 / 3 if span is None else span,
-        bands=numbers("bands", bands) or (),
-        families=words(families),
-        criterion=criterion,
-        origin=origin,
-        exact_times=exact_times,
-        neighbours=neighbours,
-        min_people=min_people,
-        cycle_years=cycle_years,
-        nearest=nearest,
-        compare=compare,
-        resamples=resamples,
-        seed=seed,
-    )
-    log, errors = estimate.tables["preparation"], estimate.tables["validation"]
-    by_state = errors.pivot_table("mpe", "method", "state", sort=False).round(2)
-    shown = {
-        "Preparation": log[log["count"] > 0],
-        "Mean percentage error of prevalence, simulated from the first wave": (
-            by_state.reset_index(allow_duplicates=True)
-        ),
-    }
-    shared.report(estimate, out, shown)
+    shared.estimate(calibration.estimate_panel, locals() | {"correct": _correction(correct)})
 
 
 def _correction(given: list[str] | None) -> Any:
     if given and len(given) == 1 and "=" not in given[0]:
-        return numbers("correct", given[0])
+        return shared.numbers(given[0])
     lines = shared.named("correct", given)
-    return {level: numbers(f"correct {level}=", line) for level, line in lines.items()} or None
+    return {level: shared.numbers(line) for level, line in lines.items()} or None

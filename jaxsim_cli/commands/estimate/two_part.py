@@ -1,7 +1,10 @@
-from typing import Annotated
+from typing import Annotated, Any
 
+import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import numbers, option, words
+from jaxsim_cli.estimating import option, words_option
+from jaxsim_cli.summary import ReportOption
+from jaxsim_cli.terminal import count_option
 
 
 def two_part(
@@ -14,38 +17,16 @@ def two_part(
     states: shared.States = None,
     by: shared.By = None,
     weight: shared.Weight = None,
-    cluster: Annotated[
-        str | None, option("COLUMN", "Records whose errors go together.  [default: id, if there]")
-    ] = None,
-    covariates: Annotated[str | None, option("COLUMNS", "Numbers to adjust for.")] = None,
-    factors: Annotated[str | None, option("COLUMNS", "Levels to adjust for.")] = None,
-    degree: Annotated[int, option("N", "Of the polynomial in age.")] = 1,
-    age_bands: Annotated[
-        str | None, option("30,50,70,100", "The edges of age groups, in place of a polynomial.")
-    ] = None,
-    ages: Annotated[str | None, option("FROM,TO", "Use records of these ages.")] = None,
+    cluster: shared.Cluster = None,
+    covariates: Annotated[Any, words_option("COLUMNS", "Numbers to adjust for.")] = None,
+    factors: Annotated[Any, words_option("COLUMNS", "Levels to adjust for.")] = None,
+    degree: Annotated[int, count_option("N", "Of the polynomial in age, without bands.")] = 1,
+    age_bands: shared.AgeBands = None,
+    ages: shared.Ages = None,
+    report: ReportOption = True,
     sheet: shared.SheetName = None,
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
 ) -> None:
     """Mean costs or utilities by age and state, from a logistic and a gamma regression."""
-    from calibration.two_part import estimate_two_part
-
-    shared.refuse_unusable(out)
-    estimate = estimate_two_part(
-        shared.sources(files, sheet, decimal, encoding),
-        value=value,
-        kind=kind,
-        state=state,
-        cuts=numbers("cuts", cuts),
-        states=words(states),
-        by=words(by),
-        weight=weight,
-        cluster=cluster,
-        covariates=words(covariates) or (),
-        factors=words(factors) or (),
-        degree=degree,
-        age_bands=numbers("age-bands", age_bands),
-        ages=numbers("ages", ages),
-    )
-    shared.report(estimate, out, {"Coefficients": estimate.tables["coefficients"]})
+    shared.estimate(calibration.estimate_two_part, locals())

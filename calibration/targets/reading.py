@@ -1,22 +1,20 @@
-"""Reads a targets file, or a published table with a declaration. Needs no model.
+"""Reads a targets file, or a published table with a declaration. Needs no model."""
 
-targets = read_targets("prevalence.csv")
-for _, sample in targets.table.groupby("sample"): ...
-"""
-
+import hashlib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from calibration.targets.table import ALL, CLOCKS, SHARES, Targets, refuse_invalid
 from jaxsim import limits
 from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError, listed, located, quoted, unknown
+from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.tree import fold
 from jaxsim.model.calibration import Declaration
 from jaxsim.model.schema import validated
@@ -26,66 +24,9 @@ from jaxsim.tables.reader import Sheet, column_name, read_table
 
 TargetSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
-ALL = "all"
-CLOCKS = ("age", "year", "cycle")
-SHARES = ("prevalence", "survival")
 MOST_TARGETS = 100_000
 _READ = (*CLOCKS, "survey", "measure", "state", "value", "n", "se", "design_effect")
 _NEVER_STRATA = (*_READ, "sample", "lower", "upper", "note", "source", "comment")
-
-
-@dataclass(frozen=True, eq=False)
-class Targets:
-    """`table` has a row for each target, in the order of the file, and these columns:
-
-    each stratum             its level as text; `all` where the cell is empty
-    age, year, cycle         as written; empty where the file does not say
-    age_lower, age_upper...  each of the three as a band [lower, upper); NaN where it is empty
-    survey, measure, state   text; `measure` is `prevalence` unless given
-    value, n, se             shares, not percent; `n` and `se` are NaN where they are not given
-    design_effect            by which to divide `n`
-    sample                   a number shared by the rows that differ only in their state
-    row                      in `sheet`
-    """
-
-    table: pd.DataFrame
-    strata: tuple[str, ...]
-    sheet: Sheet
-    notes: tuple[str, ...] = ()  # what was left out or filled in, for the user to see
-    files: tuple[Path, ...] = ()  # that were read
-
-    @property
-    def origin(self) -> str:
-        return self.sheet.origin
-
-    @property
-    def clocks(self) -> list[str]:
-        """Those of `age`, `year` and `cycle` that some target gives."""
-        return [name for name in CLOCKS if self.table[name].ne("").any()]
-
-    @property
-    def states(self) -> list[str]:
-        """In the order in which they first appear."""
-        return [state for state in self.table["state"].unique() if state]
-
-    def place(self, target: int) -> str:
-        return f"{self.origin}, {self.sheet.line(self.table['row'].iloc[target])}"
-
-    def refuse(self, faulty: Any, cause: str) -> None:
-        """Raise at the first target in a mask. `cause` may name its columns, as in `{value}`."""
-        for target in np.flatnonzero(faulty)[:1]:
-            cells = self.table.iloc[target].to_dict()
-            raise ModelError(f"{self.place(target)}: {cause.format_map(cells)}")
-
-    def written(self) -> pd.DataFrame:
-        """The columns of a targets file, without the optional ones that say nothing."""
-        surveys = ["survey"] * bool(self.table["survey"].ne("").any())
-        effects = ["design_effect"] * bool(self.table["design_effect"].ne(1).any())
-        keys = [*self.strata, *self.clocks, *surveys, "measure", "state"]
-        return self.table[[*keys, "value", "n", "se", *effects]]
-
-    def only(self, kept: Mask) -> "Targets":
-        return replace(self, table=self.table[kept].reset_index(drop=True))
 
 
 def read_targets(
@@ -100,7 +41,7 @@ def read_targets(
     that means nothing else (in a wide table, every such column of text). The `words` that it may
     hold settle an old code page.
     """
-    table, declared, files = _declared(source, declaration or Declaration())
+    table, declared, sources = _declared(source, declaration or Declaration())
     wide = [name for names in declared.states.values() for name in names]
     sheet = read_table(
         table,
@@ -120,9 +61,8 @@ def read_targets(
     rows = _gathered(sheet, rows, declared, notes) if wide else _long(sheet, rows, declared)
     keys = [*names, *(f"{c}_{end}" for c in CLOCKS for end in ("lower", "upper"))]
     rows["sample"] = rows.groupby([*keys, "survey", "measure"], sort=False, dropna=False).ngroup()
-    files = (*files, *([sheet.path] if sheet.path else []))
-    targets = Targets(rows, tuple(names), sheet, tuple(notes), files)
-    _check(targets)
+    targets = Targets(rows, tuple(names), sheet, tuple(notes), (*sources, sheet))
+    refuse_invalid(targets)
     return targets
 
 
@@ -139,26 +79,31 @@ def is_long(source: TargetSource, declaration: Declaration) -> bool:
 
 def _declared(
     source: TargetSource, declared: Declaration
-) -> tuple[Path | pd.DataFrame, Declaration, tuple[Path, ...]]:
+) -> tuple[Path | pd.DataFrame, Declaration, list[Sheet]]:
+    """The table, how to read it, and the file that says so, as a sheet without cells."""
     if isinstance(source, pd.DataFrame):
-        return source, declared, ()
-    if not isinstance(source, Mapping) and Path(source).suffix.casefold() != ".toml":
-        return Path(source), declared, ()
-    files = () if isinstance(source, Mapping) else (Path(source),)
-    with located(str(files[0]) if files else "the declaration of targets"):
-        keys = dict(source) if isinstance(source, Mapping) else _read_toml(Path(source))
+        return source, declared, []
+    if isinstance(source, Mapping):
+        origin, folder, keys, read = "the declaration of targets", Path(), dict(source), []
+    elif (path := Path(source)).suffix.casefold() == ".toml":
+        origin, folder = str(path), path.parent
+        with located(origin):
+            keys = _toml(data := read_bytes(path, limits.MODEL_BYTES))
+        read = [Sheet(origin, {}, [], hashlib.sha256(data).hexdigest(), path)]
+    else:
+        return path, declared, []
+    with located(origin):
         frame = keys.pop("file") if isinstance(keys.get("file"), pd.DataFrame) else None
         declared = validated(Declaration, keys)
         if frame is not None:
-            return frame, declared, files
+            return frame, declared, read
         if declared.file is None:
             raise ModelError("give the table that this declares as 'file'")
-    folder = files[0].parent if files else Path()
-    return folder / str(declared.file).replace("\\", "/"), declared, files
+    return folder / str(declared.file).replace("\\", "/"), declared, read
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, limits.MODEL_BYTES))
+def _toml(data: bytes) -> dict[str, Any]:
+    text = decode(data)
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
@@ -192,6 +137,13 @@ def _chosen_rows(sheet: Sheet, declared: Declaration, notes: list[str]) -> Sheet
         kept &= matching(sheet, column, words)
     for column, words in declared.leave_out.items():
         kept &= ~matching(sheet, column, words)
+    notes += [
+        f"{sheet.origin}: no row has {column} = {word}, which '{key}' names"
+        for key, chosen in (("keep", declared.keep), ("leave_out", declared.leave_out))
+        for column, words in chosen.items()
+        for word in words
+        if not matching(sheet, column, [word]).any()
+    ]
     if kept.all():
         return sheet
     if not kept.any():
@@ -278,31 +230,3 @@ def _gathered(
             notes.append(f"{sheet.origin}: {(~given).sum()} rows give no value for '{state}'")
         parts.append(rows.assign(state=state, value=np.nansum(cells, axis=0), se=np.nan)[given])
     return pd.concat(parts).sort_values("row", kind="stable").reset_index(drop=True)
-
-
-def _check(targets: Targets) -> None:
-    table = targets.table
-    if table.empty:
-        raise ModelError(f"{targets.origin}: no row has a value")
-    is_share = table["measure"].isin(SHARES)
-    targets.refuse(table["value"].isna(), "'value' is empty")
-    targets.refuse(
-        is_share & (table["value"] > 1 + 1e-9),
-        "a {measure} of {value:g} is more than 1. Write shares, or declare percent = true",
-    )
-    targets.refuse(is_share & (table["value"] < 0), "a {measure} of {value:g} is negative")
-    targets.refuse(table["n"] <= 0, "'n' is {n:g}, and must be more than 0")
-    targets.refuse(table["se"] < 0, "'se' is {se:g}, and cannot be negative")
-    targets.refuse(table["design_effect"] <= 0, "'design_effect' must be more than 0")
-    targets.refuse(
-        table["measure"].eq("prevalence") & table["state"].eq(""), "a prevalence needs a 'state'"
-    )
-    for target in np.flatnonzero(table.duplicated(["sample", "state"]))[:1]:
-        own = table.iloc[target]
-        first = table[table["sample"].eq(own["sample"]) & table["state"].eq(own["state"])].iloc[0]
-        keys = listed([*targets.strata, *targets.clocks, "measure", "state"])
-        raise ModelError(
-            f"{targets.place(target)}: the target {quoted(own['state'] or own['measure'])} stands "
-            f"in {targets.sheet.line(first['row'])} already, with the same {keys}. Leave one out, "
-            "or tell separate surveys apart in a column 'survey'"
-        )

@@ -3,10 +3,15 @@ import pandas as pd
 import pytest
 
 from calibration import estimate_prevalence
-from calibration.targets import read_targets
-from jaxsim import ModelError, ModelWarning, examples
+from calibration.targets.reading import read_targets
+from jaxsim import ModelError, examples
 
 DESIGN = {"weight": "w", "stratum": "area", "cluster": "town"}
+BMI = {"value": "bmi", "cuts": [25, 30], "states": ["NW", "OW", "OB"], "by": [], "cluster": ""}
+
+
+def estimate(records, **options):
+    return estimate_prevalence(records, **BMI | options).targets
 
 
 @pytest.fixture
@@ -23,7 +28,7 @@ def test_clusters_give_the_sandwich_error_of_statsmodels(records):
     from statsmodels.api import WLS
 
     records["place"] = 3 * records.area + records.town
-    found = estimate_prevalence(records, weight="w", cluster="place").iloc[2]
+    found = estimate(records, weight="w", cluster="place").iloc[2]
     oracle = WLS(1.0 * (records.bmi >= 30), np.ones(600), records.w).fit(
         cov_type="cluster", cov_kwds={"groups": records.place}
     )
@@ -42,13 +47,13 @@ def test_a_subgroup_keeps_the_whole_design(records):
         return (share(records.w * (1 + 1e-6 * own)) - share(records.w)) / 1e-6
 
     variance = sum(3 * np.var([pull(area, town) for town in range(3)], ddof=1) for area in range(5))
-    found = estimate_prevalence(records, by=["sex"], rename={"F": "female"}, **DESIGN)
+    found = estimate(records, by=["sex"], rename={"F": "female"}, **DESIGN)
     found = found.query("sex == 'female' and state == 'NW'").iloc[0]
     assert (found.value, found.se) == pytest.approx((share(records.w), np.sqrt(variance)), rel=1e-5)
 
 
 def test_without_a_design_the_error_is_binomial(records):
-    found = estimate_prevalence(records, ages=[20, 40, 60], year=2010)
+    found = estimate(records, age_bands=[20, 40, 60], year=2010)
     assert list(found.age.unique()) == ["20-39", "40-59"]
     assert list(found.se) == pytest.approx(
         list(np.sqrt(found.value * (1 - found.value) / found.n * 600 / 599))
@@ -66,15 +71,15 @@ def test_bmi_is_the_same_in_either_system_of_units(records):
         ("cm", "kg", "metric"),
         ("inch", "lb", "imperial"),
     ]:
-        found = estimate_prevalence(records, height=height, body_weight=mass, units=units)
-        pd.testing.assert_frame_equal(found, estimate_prevalence(records))
+        found = estimate(records, value=None, height=height, body_weight=mass, units=units)
+        pd.testing.assert_frame_equal(found, estimate(records))
     for height, mass, units in [
         ("inch", "lb", "metric"),
         ("cm", "kg", "imperial"),
         ("cm", "lb", "metric"),
     ]:
         with pytest.raises(ModelError, match="no likely BMI"):
-            estimate_prevalence(records, height=height, body_weight=mass, units=units)
+            estimate(records, value=None, height=height, body_weight=mass, units=units)
 
 
 def test_children_take_their_cuts_from_a_table():
@@ -87,51 +92,84 @@ def test_children_take_their_cuts_from_a_table():
             "OB": [24, 24, 25, 25],
         }
     )
-    assert list(estimate_prevalence(people, child_cuts=cuts).value) == [0.25, 0.5, 0.25]
+    assert list(estimate(people, child_cuts=cuts).value) == [0.25, 0.5, 0.25]
     halves = pd.concat([cuts, cuts.assign(age=cuts.age + 0.5, OW=cuts.OW + 0.5)])
-    assert list(estimate_prevalence(people, child_cuts=halves).value) == [0.5, 0.25, 0.25]
+    assert list(estimate(people, child_cuts=halves).value) == [0.5, 0.25, 0.25]
     with pytest.raises(ModelError, match="adult cut-offs do not hold"):
-        estimate_prevalence(people)
+        estimate(people)
     for age in (9, 12):
         with pytest.raises(ModelError, match=f"no cut-offs for age {age} and sex 'F'"):
-            estimate_prevalence(people.assign(age=age), child_cuts=cuts)
+            estimate(people.assign(age=age), child_cuts=cuts)
 
 
 def test_records_that_cannot_count_are_told(records):
     records.loc[:2, "bmi"], records.loc[3, "bmi"], records.loc[4, "w"] = np.nan, 9999, np.nan
-    said = "1 with no weight, 1 with an impossible BMI, 3 with no value"
-    with pytest.warns(ModelWarning, match=said):
-        assert set(estimate_prevalence(records, **DESIGN).n) == {595}
+    records.loc[5:9, "age"], records.loc[10:15, "age"] = 70, 85
+    chosen = {"age_bands": [20, 60], "leave_out": {"age": "80+", "sex": "X"}}
+    found = estimate_prevalence(records, **BMI | DESIGN | chosen)
+    assert set(found.targets.n) == {584}
+    assert found.notes == (
+        "'w' is the survey weight",
+        "no record has sex = X, which 'leave_out' names",
+        "6 of 600 records have age = 80+: left out",
+        "1 of 600 records have no weight: left out",
+        "5 of 600 records are of other ages: left out",
+        "3 of 600 records have no value: left out",
+        "1 of 600 records have an impossible BMI: left out",
+    )
+
+
+def test_the_usual_columns_count_and_a_level_is_the_same_in_every_file():
+    first = pd.DataFrame({"sex": "F", "year": 2000, "weight": [1, 3], "smokes": ["no", "yes"]})
+    files = [first, first.assign(sex="f", smokes="NO"), first.assign(year=2001)]
+    found = estimate_prevalence(files, value="smokes").targets
+    assert found[["sex", "year", "state", "value"]].to_numpy().tolist() == [
+        ["F", 2000, "no", 5 / 8],
+        ["F", 2000, "yes", 3 / 8],
+        ["F", 2001, "no", 1 / 4],
+        ["F", 2001, "yes", 3 / 4],
+    ]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"cuts": [30, 25]}, "rising"),
-        ({"cuts": [25]}, "1 cuts make 2 states"),
+        ({"cuts": [25]}, "make 2 states, but 3 are named"),
         ({"weight": "weights"}, "has no column 'weights'"),
         ({"value": "sex"}, "row 1, column 'sex': '.' is not a number"),
-        ({"ages": [70, 80]}, "no record is left"),
-        ({"height": "age"}, "needs both"),
+        ({"age_bands": [70, 80]}, "no record is left"),
+        ({"height": "age"}, "either 'value', or both"),
     ],
 )
 def test_bad_options_are_refused(records, options, message):
     with pytest.raises(ModelError, match=message):
-        estimate_prevalence(records, **options)
+        estimate(records, **options)
 
 
 def test_the_command_gives_the_published_prevalence_and_the_bundled_targets(shared, command):
     survey = shared / "data/nhanes_2013_2014.csv"
-    options = ["estimate", "prevalence", survey, "--by", "sex", "--leave-out", "pregnant=1"]
+    options = [
+        "estimate",
+        "prevalence",
+        survey,
+        "--value",
+        "bmi",
+        "--no-report",
+        "--leave-out",
+        "pregnant=1",
+    ]
     options += ["--weight", "wt_mec", "--stratum", "stratum", "--cluster", "psu", "--out", "p"]
     options += ["--rename", "F=female", "--rename", "M=male", "--year", "cycle_start + 1"]
-    assert command(*options, "--ages", "20,81")[0] == 0
+    assert command(*options, "--age-bands", "20,81", "--cuts", "30", "--states", "less,OB")[0] == 0
     obese = read_targets("p/targets.csv").table.query("state == 'OB'")
     # Flegal et al., JAMA 2016;315:2284-91, for women and men. Their shares are age-adjusted.
     assert list(obese.n) == [2817, 2638]
     assert list(obese.value) == pytest.approx([0.404, 0.350], abs=0.003)
 
-    more = ["--ages", "20,30,40,50,60,70,80", "--cuts", "25,30,35", "--states", "NW,OW,OB1,OB2"]
+    more = ["--age-bands=20,30,40,50,60,70,80", "--cuts=25,30,35", "--states=NW,OW,OB1,OB2"]
     assert command(*options, *more)[0] == 0
     bundled = pd.read_csv(examples.path("us-adults").with_name("targets.csv")).query("year == 2014")
-    pd.testing.assert_frame_equal(pd.read_csv("p/targets.csv"), bundled.reset_index(drop=True))
+    pd.testing.assert_frame_equal(
+        pd.read_csv("p/targets.csv")[list(bundled)], bundled.reset_index(drop=True)
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.targets import ALL, CLOCKS, Targets
+from calibration.targets.table import ALL, CLOCKS, Targets
 from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.functions import EDGE_TOLERANCE

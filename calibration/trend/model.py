@@ -12,8 +12,9 @@ import pandas as pd
 
 from calibration.estimation.models import ModelFile
 from calibration.estimation.series import Samples
+from calibration.trend.curves import Curves
 from jaxsim import limits
-from jaxsim.arrays import Floats, Integers
+from jaxsim.arrays import Integers
 from jaxsim.errors import located
 
 _OLDEST = 100  # where an open band ends
@@ -22,11 +23,10 @@ _OLDEST = 100  # where an open band ends
 def percentile_model(
     samples: Samples,
     series: Integers,
-    curves: Sequence[tuple[Floats, Floats]],
-    origin: int,
+    curves: Sequence[Curves],
     years: Integers,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """`series` gives each sample's place in `curves`, which holds coefficients and covariances."""
+    """`series` gives each sample's place in `curves`."""
     is_part, stratum, strata = samples.parts()
     chosen, first = np.unique(series[is_part], return_index=True)
     rows = samples.table[is_part].iloc[first]
@@ -36,7 +36,9 @@ def percentile_model(
     ranks = range(1, len(samples.states) + 1)
     names = [f"{letter}{rank}" for rank in ranks for letter in "ab"]
     cov = [[f"cov_{min(one, other)}_{max(one, other)}" for other in names] for one in names]
-    values = np.array([np.append(*curves[own]) for own in chosen])
+    values = np.array(
+        [np.append(curves[own].coefficients, curves[own].covariance) for own in chosen]
+    )
     numbers = dict(zip([*names, *np.ravel(cov).tolist()], values.T, strict=True))
     ages = {"age": rows["age"].to_numpy()} if has_ages else {}
     table = pd.DataFrame({**strata.columns(stratum[first]), **ages, **numbers})
@@ -50,7 +52,7 @@ def percentile_model(
         oldest = max(_OLDEST, rows["age_lower"].max()) if np.isinf(oldest) else oldest
         span = [int(youngest), int(min(max(youngest, oldest), limits.AGE - 1))]
         model["population"].update(ages=span, size=1, entrants=1)
-    model["formulas"].update(_formulas(ranks, origin, "(age = age + 1)" * has_ages))
+    model["formulas"].update(_formulas(ranks, int(curves[0].origin), "(age = age + 1)" * has_ages))
     model.start("now_top - now_bottom")
     model["transitions"]["* -> *"] = "if(overlap > 0, overlap / (now_top - now_bottom), 0)"
     model.years_in(samples.states)

@@ -1,0 +1,51 @@
+"""Reads a life table as the chance of dying between one cross-section and the next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.cross_sections.reading import Sections
+from calibration.estimation.records import Data, read_records
+from jaxsim import limits
+from jaxsim.arrays import Floats
+from jaxsim.errors import ModelError, listed, located
+from jaxsim.tables.reader import Sheet
+
+
+def death_risks(data: Data, sections: Sections) -> tuple[Floats, Sequence[Sheet]]:
+    """[stratum, age group, state]: the chance of dying before the next age group starts.
+
+    The table has `age`, the yearly `qx`, and those strata and variables that it depends on.
+    """
+    records, states, strata = read_records(data, ["age", "qx"]), sections.states, sections.strata
+    qx, (lower, upper) = records.numbers("qx"), records.bands("age")
+    starts = sections.bands[:, 0]
+    years = np.minimum(upper[:, None], starts[1:]) - np.maximum(lower[:, None], starts[:-1])
+    years = np.maximum(years, 0)  # [row, age group]
+    is_used = years.any(axis=1)
+    records.refuse(is_used & ~((qx >= 0) & (qx < 1)), "qx", "is not a probability below 1")
+    limits.refuse_above(limits.CELLS, len(qx) * len(states.names), "cells of mortality")
+    applies = np.ones((len(qx), len(states.names)), bool)
+    for name in filter(records.has, dict.fromkeys(["state", *states.variables])):
+        codes, levels = records.levels(name)
+        with located(f"{records.origin}, column '{name}'"):
+            masks = [states.members(own if name == "state" else f"{name}={own}") for own in levels]
+        applies &= np.array([*masks, states.members("*")])[codes]
+    risks = []
+    for stratum, combination in enumerate(strata.combinations):
+        own = is_used.copy()
+        for name, level in zip(strata.levels, combination, strict=True):
+            if records.has(name) and not (own := own & records.holds(name, level)).any():
+                found = listed(records.levels(name)[1]) or "nothing"
+                raise ModelError(
+                    f"{records.origin}: column '{name}' has {found}, but not '{level}'"
+                )
+        missed = years[own].T @ applies[own] - np.diff(starts)[:, None]
+        for age, state in np.argwhere(np.abs(missed) > 1e-9)[:1]:
+            fault = "overlap" if missed[age, state] > 0 else "are lacking"
+            raise ModelError(
+                f"{records.origin}: rows {fault} for {states.names[state]} at ages "
+                f"{starts[age]:g} to under {starts[age + 1]:g}{strata.of(stratum)}"
+            )
+        risks.append(-np.expm1((years[own].T * np.log1p(-qx[own])) @ applies[own]))
+    return np.array(risks), records.sheets

@@ -1,0 +1,1 @@
+"""Transition matrices for another length of cycle."""

@@ -1,0 +1,85 @@
+"""The one kind of figure that this package draws: panels of lines over observed points."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsim.report.page import Plot
+
+_MOST_PANELS = 24
+
+
+def labelled(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """For each row, the text of some columns in one label."""
+    rows = table[list(columns)].to_numpy()
+    return [", ".join(filter(None, map(str, row))) for row in rows]
+
+
+def lines_and_points(
+    name: str,
+    caption: str,
+    lines: pd.DataFrame,
+    points: pd.DataFrame,
+    *,
+    axes: tuple[str, str],
+    percent: bool = True,
+    columns: int | None = None,
+) -> "Plot":
+    """Both tables have `panel`, `series`, `x` and `y`, and may have `lower` and `upper`.
+
+    A point that is `hollow` is drawn so. The figure's axes are the panels, in order.
+    """
+    from jaxsim.report import canvas
+    from jaxsim.report.page import Plot
+
+    keys = pd.concat([lines[["panel", "series"]], points[["panel", "series"]]])
+    titles, series = (list(keys[key].unique()) for key in keys)
+    for what, own, most in (("panels", titles, _MOST_PANELS), ("lines", series, canvas.MOST_LINES)):
+        caption += f" Only the first {most} of {len(own)} {what} are shown." * (len(own) > most)
+        del own[most:]
+    drawn: Any = [dict(iter(own.groupby(["panel", "series"]))) for own in (lines, points)]
+    with canvas.panels(
+        titles,
+        *axes,
+        key=series if any(series) else (),
+        columns=columns or (2 if len(titles) in (2, 4) else 3),
+        height=2.6 if len(titles) < 3 else 1.7,
+    ) as (figure, panels):
+        for title, panel in zip(titles, panels, strict=True):
+            for number, one in enumerate(series):
+                for draw, parts in zip((_line, _points), drawn, strict=True):
+                    if (title, one) in parts:
+                        draw(panel, parts[title, one].sort_values("x"), canvas.line_style(number))
+            whole_ticks(panel)
+            if percent:
+                panel.yaxis.set_major_formatter(canvas.percent)
+    return Plot(name, figure, caption)
+
+
+def whole_ticks(panel: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    panel.xaxis.set_major_formatter("{x:g}")
+
+
+def _line(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
+    x, y = rows[["x", "y"]].to_numpy(float).T
+    panel.plot(x, y, marker="_" * (len(rows) == 1), lw=1.3, **style)
+    if "lower" in rows:
+        panel.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.15, lw=0)
+
+
+def _points(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
+    colour, (x, y) = style["color"], rows[["x", "y"]].to_numpy(float).T
+    if "lower" in rows:
+        panel.vlines(x, rows["lower"], rows["upper"], color=colour, lw=0.6, alpha=0.5)
+    hollow = rows["hollow"].to_numpy() if "hollow" in rows else np.zeros(len(x), bool)
+    for chosen, face in ((~hollow, colour), (hollow, "white")):
+        if chosen.any():
+            panel.plot(x[chosen], y[chosen], "o", color=colour, mfc=face, ms=2.6, mew=0.7)

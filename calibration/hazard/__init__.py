@@ -1,0 +1,1 @@
+"""Parametric hazards from incidence."""

@@ -1,0 +1,185 @@
+"""`estimate_hazard`: reads rates by age, fits each stratum, and writes the model."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from calibration.estimation import models, options
+from calibration.estimation.families import FAMILIES, NO_CURVE, by_family, coefficient_columns
+from calibration.estimation.records import MISSING, Data, Records, read_records, remaining
+from calibration.estimation.result import Estimate, provenance
+from calibration.estimation.strata import Strata
+from calibration.figures import lines_and_points
+from calibration.hazard.curves import Curve, ranked
+from jaxsim import limits
+from jaxsim.errors import ModelError, listed, located
+from jaxsim.model.distributions import Z95
+from jaxsim.tables.reader import column_name
+
+if TYPE_CHECKING:
+    from jaxsim.report.page import Plot
+
+CURVES = [name for name, family in FAMILIES.items() if family.hazard]
+MOST_CURVES = 1000
+_METHODS = {"regression": "regression of their logarithms", "poisson": "Poisson regression"}
+_OPEN_BAND = 10  # years that a band such as 85+ is taken to span
+_DOUBTFUL = 0.2  # how far the fitted cumulative hazard may be from the observed without a warning
+_RESULTS = (
+    "lower",
+    "upper",
+    "family",
+    "a",
+    "b",
+    "r2",
+    "formula",
+    "rank",
+    "age",
+    "observed",
+    "predicted",
+)
+
+
+def estimate_hazard(
+    data: Data,
+    *,
+    value: str = "incidence",
+    by: Sequence[str] | None = None,
+    person_years: str | None = None,
+    per: float = 1,
+    ages: Sequence[float] | None = None,
+    method: str = "regression",
+    families: Sequence[str] | None = None,
+) -> Estimate:
+    """A family of curve and its coefficients for each stratum, from rates by age.
+
+        estimate_hazard("incidence.csv", ages=[30, 95]).hazards
+
+    `value` holds cases `per` so many person-years. The strata are the columns of text, unless `by`
+    names them. `method` is "regression" or "poisson". `docs/estimation.md` has more.
+    """
+    given = dict(locals())
+    options.one_of("method", method, list(_METHODS))
+    options.positive(per=per)
+    for name in (families := options.listed_once(families or CURVES)):
+        options.one_of("family", name, CURVES)
+    records, notes = read_records(data, ["age", value]), list[str]()
+    table, strata = _rates(records, value, by, person_years, per, ages, notes)
+    fits, ranks, shown = [], [], []
+    with located(records.origin):
+        model = models.ModelFile("Incidence from a fitted hazard", ["Free", "Affected"], strata)
+        for stratum in range(len(strata)):
+            own, keys = table[table["stratum"] == stratum], strata.columns(stratum)
+            curves, ratio = [Curve(NO_CURVE, 0.0, 0.0, np.zeros((2, 2)))], np.nan
+            if own["rate"].any():
+                with located(f"the curve{strata.of(stratum)}"):
+                    curves = ranked(own, families, method)
+                ranks += [
+                    keys | {"family": c.family, "r2": c.r2, "rank": n}
+                    for n, c in enumerate(curves, 1)
+                ]
+                shown.append(_fitted(own, curves[0]))
+                ratio = shown[-1]["predicted"] @ own["years"] / (own["rate"] @ own["years"])
+            else:
+                notes.append(
+                    f"there is no case{strata.of(stratum)}, so the hazard is 0 ('{NO_CURVE}')"
+                )
+            best = curves[0]
+            numbers = coefficient_columns(best.a, best.b, best.covariance)
+            quality = {"r2": best.r2, "predicted_to_observed": ratio, "formula": best.formula}
+            fits.append({**keys, "family": best.family, **numbers, **quality})
+        if not shown:
+            raise ModelError(f"every rate in '{value}' is 0")
+    hazards, fitted = pd.DataFrame(fits), pd.concat(shown, ignore_index=True)
+    if method == "regression" and (zeros := int((fitted["observed"] == 0).sum())):
+        notes.append(
+            f"{zeros} rates of 0 have no logarithm, and are left out. --method poisson uses them"
+        )
+    doubts = []
+    if len(poor := np.flatnonzero((hazards["predicted_to_observed"] - 1).abs() > _DOUBTFUL)):
+        where = listed([f"'{strata.labels[own] or value}'" for own in poor], most=4)
+        doubt = f"summed over age, the curve misses the rates by over {_DOUBTFUL:.0%} for {where}"
+        doubts.append(f"{records.origin}: {doubt}. Try narrower --ages, or --method poisson")
+
+    model.cohort(table["lower"].min(), (table["lower"] + table["years"]).max(), 1)
+    model["start"]["Free"] = 1
+    model.table("curve", "hazards", [], uncertain=[models.COVARIANCE])
+    model["formulas"]["hazard"] = by_family("curve", "age", hazards["family"], hazard=True)
+    model["transitions"]["Free -> Affected"] = by_family("curve", "age", hazards["family"])
+    model["outcomes"]["cases"] = {"move": {"Free -> Affected": 1}}
+    validation = pd.DataFrame(strata.columns(fitted["stratum"]), fitted.index).join(
+        fitted[["age", "observed", "predicted", "lower", "upper"]]
+    )
+    return Estimate(
+        **provenance(given, records.sheets, notes),
+        warnings=tuple(doubts),
+        _found={"hazards": hazards, "ranking": pd.DataFrame(ranks), "validation": validation},
+        _sections=model.sections,
+        _title=model["name"],
+        _summary=f"Fitted to {len(table):,} rates by {_METHODS[method]}.",
+        _shown={"Hazards": hazards.drop(columns=["var_a", "cov_ab", "var_b", "formula"])},
+        _plots=lambda: [_plot(fitted, strata)],
+    )
+
+
+def _rates(
+    records: Records,
+    value: str,
+    by: Sequence[str] | None,
+    person_years: str | None,
+    per: float,
+    ages: Sequence[float] | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, Strata]:
+    """Each rate stands at the middle of its band: that of age 60 at 60.5."""
+    sheet, (youngest, oldest) = records.sheets[0], options.span("ages", ages)
+    if by is None:
+        others = [
+            n for n in sheet.columns if n not in ("age", column_name(value), "note", "source")
+        ]
+        by = [n for n in others if n == "sex" or (sheet.holds_text(n) and records.levels(n)[1])]
+    stratum, strata = records.strata(by)
+    for name in strata.levels.keys() & _RESULTS:
+        raise ModelError(f"{records.origin}: the stratum '{name}' has the name of a result")
+    limits.refuse_above(MOST_CURVES, len(strata), "curves")
+    (lower, upper), rate = records.bands("age"), records.numbers(value) / per
+    lower, is_open = np.where(np.isinf(lower), 0, lower), np.isinf(upper)
+    upper = np.where(is_open, lower + _OPEN_BAND, upper)
+    records.refuse((lower < 0) | (upper > limits.AGE), "age", f"is not within 0 to {limits.AGE}")
+    table = pd.DataFrame({"stratum": stratum, "lower": lower, "years": upper - lower, "rate": rate})
+    if person_years := records.optional(person_years, "person_years"):
+        table["exposure"] = records.weights(person_years)
+    inside = (lower >= youngest) & (lower <= oldest)
+    records.refuse(inside & (rate < 0), value, "is negative, and a rate cannot be")
+    records.refuse(
+        inside & (rate > 2), value, "is over 2 a person-year. For rates per 1000, give --per 1000"
+    )
+    twice = f"stands twice for one stratum ({listed(strata.levels) or 'there are none'}). See --by"
+    records.refuse(table.duplicated(["stratum", "lower"]).to_numpy(), "age", twice)
+    complete = table.notna().all(axis=1) & (stratum != MISSING)
+    with located(records.origin):
+        kept = remaining({"are of other ages": ~inside, "lack a value": ~complete}, notes)
+    if count := (kept & is_open).sum():
+        notes.append(f"{count} open bands are taken to span {_OPEN_BAND} years")
+    table = table.assign(age=(lower + upper) / 2)[kept].sort_values("age")
+    return table, strata
+
+
+def _fitted(rates: pd.DataFrame, curve: Curve) -> pd.DataFrame:
+    logarithm, se = curve.log_hazard(rates["age"].to_numpy())
+    lower, predicted, upper = np.exp(logarithm + np.outer([-Z95, 0, Z95], se))
+    fitted = rates[["stratum", "age"]].assign(family=curve.family, observed=rates["rate"])
+    return fitted.assign(predicted=predicted, lower=lower, upper=upper)
+
+
+def _plot(fitted: pd.DataFrame, strata: Strata) -> "Plot":
+    table = fitted.assign(panel=np.array(strata.labels)[fitted["stratum"]], series=fitted["family"])
+    return lines_and_points(
+        "fit",
+        "Lines are the curves, with 95% intervals. Points are the observed rates.",
+        table.assign(x=table["age"], y=table["predicted"]),
+        table[["panel", "series"]].assign(x=table["age"], y=table["observed"]),
+        axes=("Age", "Cases per person-year"),
+        percent=False,
+    )

@@ -1,0 +1,65 @@
+"""What calibration and validation both need of a model: its targets, record and variants."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from calibration.targets.reading import TargetSource, is_long, read_targets
+from calibration.targets.table import Targets
+from jaxsim.errors import ModelError, ModelWarning
+from jaxsim.model.calibration import Declaration
+from jaxsim.model.load import Model, assemble
+from jaxsim.model.overlay import Sections, overlaid
+from jaxsim.model.tables import Shelf
+from jaxsim.options import Options
+
+
+def targets_for(model: Model, source: TargetSource | None) -> Targets:
+    """Read as `[calibration.targets]` declares, whose `file` serves where no other is given."""
+    declared = model._file.calibration.targets
+    if source is None:
+        if declared.file is None:
+            raise ModelError(
+                f"{model._document.origin}: no targets are given. Pass --targets FILE, or name "
+                "a 'file' in [calibration.targets]"
+            )
+        source = model._document.shelf.folder / str(declared.file).replace("\\", "/")
+    elif declared.states and is_long(source, declared):
+        declared = Declaration()  # it is about a published table, and this is a targets file
+    file = model._file
+    words = [
+        *file.states,
+        *file.groups,
+        *(own for levels in file.strata.values() for own in levels),
+    ]
+    return read_targets(source, declared, list(file.strata), words)
+
+
+def record_of(
+    model: Model, targets: Targets, seed: int, chosen: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What `run.json` holds of a model that meets targets."""
+    record = Options("cohort", 0, 1, 0, 0, seed, ()).record(model)
+    file = next(map(str, targets.files), None)
+    return record | {
+        "options": {"targets": file, **chosen, "set": dict(model._set)},
+        "inputs": record["inputs"] | {own.origin: own.digest for own in targets.sources},
+    }
+
+
+def variant(model: Model, sections: Sections) -> Model:
+    """Other sections under the model's name and place. Its doubts have been told already."""
+    shelf, read = Shelf(model._document.shelf.folder), model._document.shelf._tables
+    # Files need no second reading. A DataFrame is known by its address, which may be used again.
+    shelf._tables = {key: table for key, table in read.items() if table.sheet.path}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        return assemble(replace(model._document, sections=sections, shelf=shelf), {})
+
+
+def base_with(model: Model, additions: Sections) -> Model:
+    """`base` alone, with the parameters that were set and some more sections."""
+    sections = {**model._document.sections, "scenarios": {}, "calibration": {}}
+    values = {name: value for name, value in model._set.items() if name in model._file.parameters}
+    return variant(model, overlaid(overlaid(sections, {"parameters": values}), additions))

@@ -1,0 +1,1 @@
+"""Targets from the records of a survey."""

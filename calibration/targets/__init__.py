@@ -1,0 +1,1 @@
+"""Targets: reading them, and what a model says for each."""

@@ -1,0 +1,114 @@
+"""Targets as one table, and what must hold of them whatever the model."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsim.arrays import Floats, Mask
+from jaxsim.errors import ModelError, listed, quoted
+from jaxsim.tables.reader import Sheet
+
+ALL = "all"
+CLOCKS = ("age", "year", "cycle")
+SHARES = ("prevalence", "survival")
+MOST_OFF = 0.03  # by which the shares of a whole sample may miss 1
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """`table` has a row for each target, in the order of the file, and these columns:
+
+    each stratum             its level as text; `all` where the cell is empty
+    age, year, cycle         as written; empty where the file does not say
+    age_lower, age_upper...  each of the three as a band [lower, upper); NaN where it is empty
+    survey, measure, state   text; `measure` is `prevalence` unless given
+    value, n, se             shares, not percent; `n` and `se` are NaN where they are not given
+    design_effect            by which to divide `n`
+    sample                   a number shared by the rows that differ only in their state
+    row                      in `sheet`
+    """
+
+    table: pd.DataFrame
+    strata: tuple[str, ...]
+    sheet: Sheet
+    notes: tuple[str, ...] = ()  # what was left out or filled in, for the user to see
+    sources: tuple[Sheet, ...] = ()  # any declaration's file, and then `sheet`
+
+    @property
+    def origin(self) -> str:
+        return self.sheet.origin
+
+    @property
+    def clocks(self) -> list[str]:
+        """Those of `age`, `year` and `cycle` that some target gives."""
+        return [name for name in CLOCKS if self.table[name].ne("").any()]
+
+    @property
+    def states(self) -> list[str]:
+        """In the order in which they first appear."""
+        return [state for state in self.table["state"].unique() if state]
+
+    @property
+    def files(self) -> list[Path]:
+        return [own.path for own in self.sources if own.path]
+
+    def place(self, target: int) -> str:
+        return f"{self.origin}, {self.sheet.line(self.table['row'].iloc[target])}"
+
+    def refuse(self, faulty: Any, cause: str) -> None:
+        """Raise at the first target in a mask. `cause` may name its columns, as in `{value}`."""
+        for target in np.flatnonzero(faulty)[:1]:
+            cells = self.table.iloc[target].to_dict()
+            raise ModelError(f"{self.place(target)}: {cause.format_map(cells)}")
+
+    def written(self) -> pd.DataFrame:
+        """The columns of a targets file, without the optional ones that say nothing."""
+        surveys = ["survey"] * bool(self.table["survey"].ne("").any())
+        effects = ["design_effect"] * bool(self.table["design_effect"].ne(1).any())
+        keys = [*self.strata, *self.clocks, *surveys, "measure", "state"]
+        return self.table[[*keys, "value", "n", "se", *effects]]
+
+    def only(self, kept: Mask) -> "Targets":
+        return replace(self, table=self.table[kept].reset_index(drop=True))
+
+
+def effective_sizes(table: pd.DataFrame) -> Floats:
+    """`n`, or the size that a sample's errors imply if that is less, over the design effect."""
+    variances = pd.DataFrame(
+        {"simple": table["value"] * (1 - table["value"]), "design": table["se"] ** 2}
+    )
+    pooled = variances.dropna().groupby(table["sample"]).transform("sum").reindex(table.index)
+    is_implied = (pooled.min(axis=1) > 0) & table["measure"].isin(SHARES)
+    implied = (pooled["simple"] / pooled["design"]).where(is_implied)
+    return np.asarray(np.fmin(table["n"], implied) / table["design_effect"])
+
+
+def refuse_invalid(targets: Targets) -> None:
+    table = targets.table
+    if table.empty:
+        raise ModelError(f"{targets.origin}: no row has a value")
+    is_share = table["measure"].isin(SHARES)
+    targets.refuse(table["value"].isna(), "'value' is empty")
+    targets.refuse(
+        is_share & (table["value"] > 1 + 1e-9),
+        "a {measure} of {value:g} is more than 1. Write shares, or declare percent = true",
+    )
+    targets.refuse(is_share & (table["value"] < 0), "a {measure} of {value:g} is negative")
+    targets.refuse(table["n"] <= 0, "'n' is {n:g}, and must be more than 0")
+    targets.refuse(table["se"] < 0, "'se' is {se:g}, and cannot be negative")
+    targets.refuse(table["design_effect"] <= 0, "'design_effect' must be more than 0")
+    targets.refuse(
+        table["measure"].eq("prevalence") & table["state"].eq(""), "a prevalence needs a 'state'"
+    )
+    for target in np.flatnonzero(table.duplicated(["sample", "state"]))[:1]:
+        own = table.iloc[target]
+        first = table[table["sample"].eq(own["sample"]) & table["state"].eq(own["state"])].iloc[0]
+        keys = listed([*targets.strata, *targets.clocks, "measure", "state"])
+        raise ModelError(
+            f"{targets.place(target)}: the target {quoted(own['state'] or own['measure'])} stands "
+            f"in {targets.sheet.line(first['row'])} already, with the same {keys}. Leave one out, "
+            "or tell separate surveys apart in a column 'survey'"
+        )

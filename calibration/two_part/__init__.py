@@ -1,0 +1,1 @@
+"""Costs and utilities from records."""
