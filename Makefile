@@ -29,6 +29,12 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
-$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet -e '.[$*]'
+# lifelines is an oracle in tests. It would hold pandas below the version that users get.
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/pip install --quiet --no-deps lifelines
+	touch $@
+
+$(VENV)/installed-benchmarks: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e '.[benchmarks]'
 	touch $@
