@@ -41,4 +41,4 @@ def differentiable(name: str) -> Callable[..., Array]:
             if not isinstance(tangent, SymbolicZero)
         )
 
-    return guarded
+    return jax.jit(guarded)  # traced once for each shape, and not for each use
