@@ -22,7 +22,6 @@ class Edits:
 
     model: Model
     changes: tuple[str, ...]
-    digest: str
 
 
 def read_inputs(model: ModelSource, path: str | os.PathLike[str]) -> Edits:
@@ -42,7 +41,7 @@ def read_inputs(model: ModelSource, path: str | os.PathLike[str]) -> Edits:
         warnings.warn(f"{path} {doubt}", ModelWarning, stacklevel=2)
     # So that the record of a run names the workbook among its inputs.
     document = replace(model._document, workbook=(str(path), book.digest))
-    return Edits(replace(model, _document=document), changes, book.digest)
+    return Edits(replace(model, _document=document), changes)
 
 
 def edited(

@@ -16,6 +16,7 @@ import pandas as pd
 from jaxsim.errors import ModelError
 
 RECORD = "run.json"
+RECORD_FORMAT = 1
 Writer: TypeAlias = Callable[[Path], object]
 _LIKE_A_FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
 
@@ -52,7 +53,8 @@ def write_folder(
     inputs: Iterable[Path] = (),
 ) -> list[Path]:
     """Write the files and their record, and take away those that an earlier record lists."""
-    text = json.dumps({**record, "files": list(writers)}, indent=2, ensure_ascii=False) + "\n"
+    record = {"format": RECORD_FORMAT, **record, "files": list(writers)}
+    text = json.dumps(record, indent=2, ensure_ascii=False) + "\n"
     writers = {**writers, RECORD: lambda path: path.write_text(text, encoding="utf-8")}
     protected = {path.resolve() for path in inputs}
     for name in writers:

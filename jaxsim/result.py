@@ -33,11 +33,6 @@ class Result(Contents):
 
         return {plot.name: plot.figure for plot in page(self).plots}
 
-    def plot_prevalence(self) -> "Figure":
-        from jaxsim.report.course_plots import prevalence
-
-        return prevalence(self).figure
-
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> list[Path]:
         """Write each table as CSV, `run.json`, and the report with its figures: all, or none."""
         writers = {f"{name}.csv": output.csv_writer(own) for name, own in self._tables.items()}

@@ -1,7 +1,5 @@
 """What `run` and `repeat` share."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,26 +10,6 @@ if TYPE_CHECKING:
     from jaxsim import Model
 
 CHECKPOINT = "checkpoint.bin"
-
-
-def with_inputs(source: str, workbook: Path | None, values: Mapping[str, float | str]) -> "Model":
-    """The model, with a workbook's inputs and then the values that are set."""
-    from jaxsim import load
-
-    model = load(source)
-    if workbook:
-        from cohort_xlsx import read_inputs
-
-        edits = read_inputs(model, workbook)
-        terminal.say(
-            f"Changed in {workbook}:" if edits.changes else f"Nothing is changed in {workbook}."
-        )
-        for change in edits.changes:
-            terminal.say(f"  {change}")
-        terminal.say()
-        document = replace(edits.model._document, workbook=(str(workbook), edits.digest))
-        model = replace(edits.model, _document=document)
-    return model.with_parameters(values) if values else model
 
 
 def run_and_save(

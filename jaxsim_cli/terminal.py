@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -56,15 +56,30 @@ def _whole_number(text: str) -> int:
     raise typer.BadParameter(f"'{text}' is not a whole number")
 
 
-def load_model(source: str, settings: Sequence[str] | None) -> "Model":
+def load_model(
+    source: str, settings: Sequence[str] | None, workbook: Path | None = None
+) -> "Model":
+    return model_with(source, _read_settings(settings), workbook)
+
+
+def model_with(source: str, values: Mapping[str, float | str], workbook: Path | None) -> "Model":
+    """The model, with a workbook's inputs and then the values that are set."""
     from jaxsim import load
 
-    values = read_settings(settings)
     model = load(source)
+    if workbook:
+        from cohort_xlsx import read_inputs
+
+        edits = read_inputs(model, workbook)
+        say(f"Changed in {workbook}:" if edits.changes else f"Nothing is changed in {workbook}.")
+        for change in edits.changes:
+            say(f"  {change}")
+        say()
+        model = edits.model
     return model.with_parameters(values) if values else model
 
 
-def read_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
+def _read_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
     values: dict[str, float | str] = {}
     for setting in settings or ():
         name, equals, value = map(str.strip, setting.partition("="))

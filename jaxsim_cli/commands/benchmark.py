@@ -14,7 +14,7 @@ def benchmark(
     draws: Annotated[int, count_option("D", "Draws of the cohort trace.")] = 20_000,
     devices: DevicesOption = None,
 ) -> None:
-    """Time this machine's devices on MOON, and check their results against one CPU's."""
+    """Time your devices, and check them against a CPU."""
     import jax
     import numpy as np
 

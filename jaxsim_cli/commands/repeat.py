@@ -1,6 +1,7 @@
 import json
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -9,6 +10,15 @@ from jaxsim_cli import jobs, terminal
 from jaxsim_cli.summary import ReportOption
 
 _OPTIONS = ("engine", "people", "replications", "draws", "histories", "scenarios")
+
+
+class _Earlier(NamedTuple):
+    version: str
+    model: str
+    workbook: Path | None
+    values: dict[str, Any]
+    digests: dict[str, str]
+    options: dict[str, Any]
 
 
 def repeat(
@@ -23,28 +33,41 @@ def repeat(
     report: ReportOption = True,
 ) -> None:
     """Repeat a run exactly, unless an input has changed."""
-    from jaxsim import limits
     from jaxsim.errors import listed, located
-    from jaxsim.tables.files import read_bytes
 
     with located(str(record)):
-        data = read_bytes(record / "run.json" if record.is_dir() else record, limits.MODEL_BYTES)
-        try:
-            earlier = json.loads(data)
-            options = {name: earlier["options"][name] for name in _OPTIONS} | {
-                "seed": earlier["seed"]
-            }
-            values, digests = dict(earlier["options"]["set"]), dict(earlier["inputs"])
-            source, workbook = model or str(earlier["model"]), earlier.get("workbook")
-        except (ValueError, KeyError, TypeError, RecursionError):
-            raise ModelError("this is not the run.json of `jaxsim run`") from None
-        if not source:
+        earlier = _read(record / "run.json" if record.is_dir() else record)
+        if not (source := model or earlier.model):
             raise ModelError("this run's model was built in Python, and has no file")
-        loaded = jobs.with_inputs(source, Path(str(workbook)) if workbook else None, values)
-        if changed := sorted({name for name, _ in digests.items() ^ loaded._digests.items()}):
+        loaded = terminal.model_with(source, earlier.values, earlier.workbook)
+        if changed := sorted({n for n, _ in earlier.digests.items() ^ loaded._digests.items()}):
             raise ModelError(f"{listed(changed)} changed since that run")
-    if earlier.get("version") != __version__:
-        terminal.complain(f"Warning: that run was made by version {earlier.get('version')}")
-    options["people"] = options["people"] or None
+    if earlier.version != __version__:
+        terminal.complain(f"Warning: that run was made by version {earlier.version}")
     folder = out or terminal.default_folder(source, "-repeat")
-    jobs.run_and_save(loaded, folder, report=report, resume=False, **options)
+    jobs.run_and_save(loaded, folder, report=report, resume=False, **earlier.options)
+
+
+def _read(path: Path) -> _Earlier:
+    from jaxsim import limits
+    from jaxsim.output import RECORD_FORMAT
+    from jaxsim.tables.files import read_bytes
+
+    data = read_bytes(path, limits.MODEL_BYTES)
+    trouble = "this is not the run.json of `jaxsim run`"
+    with suppress(ValueError, KeyError, TypeError, RecursionError):
+        record = json.loads(data)
+        if record["format"] > RECORD_FORMAT:
+            trouble = "a later release wrote this. Upgrade jaxsim-health to repeat it"
+        elif "sensitivity" not in record:
+            given, workbook = record["options"], record.get("workbook")
+            options = {name: given[name] for name in _OPTIONS}
+            return _Earlier(
+                str(record["version"]),
+                str(record["model"]),
+                Path(workbook) if workbook else None,
+                dict(given["set"]),
+                {name: str(digest) for name, digest in dict(record["inputs"]).items()},
+                options | {"people": given["people"] or None, "seed": record["seed"]},
+            )
+    raise ModelError(trouble)

@@ -53,7 +53,7 @@ def run(
     split_cpu(devices)
     cluster.join(coordinator, processes, process)
     jobs.run_and_save(
-        jobs.with_inputs(model, inputs, terminal.read_settings(settings)),
+        terminal.load_model(model, settings, inputs),
         out or terminal.default_folder(model),
         report=report,
         resume=resume,

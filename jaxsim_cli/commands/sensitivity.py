@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from jaxsim import ModelError
-from jaxsim_cli import jobs, terminal
+from jaxsim_cli import terminal
 from jaxsim_cli.summary import ReportOption, show_files, show_sensitivity
 from jaxsim_cli.terminal import ModelArgument, ScenarioOption, SetOption
 
@@ -58,7 +58,7 @@ def sensitivity(
     folder = out or terminal.default_folder(model, "-sensitivity")
     refuse_unusable_folder(folder)
     result = jaxsim.sensitivity(
-        jobs.with_inputs(model, inputs, terminal.read_settings(settings)),
+        terminal.load_model(model, settings, inputs),
         vary=spans,
         two_way=pairs,
         outcome=outcome,

@@ -164,3 +164,34 @@ def test_a_run_on_a_workbooks_inputs_lists_the_changes_and_can_be_repeated(comma
     assert list(pd.read_csv("a/outcomes.csv").value) == pytest.approx(list(expected.value))
     assert command("repeat", "a", "--no-report", "--out", "b")[0] == 0
     assert Path("a/outcomes.csv").read_text() == Path("b/outcomes.csv").read_text()
+
+
+def test_a_record_of_format_1_repeats_and_a_later_one_is_refused(command):
+    model = b"""format = 1
+states = ["Alive", "Dead"]
+dead = ["Dead"]
+time = { cycles = 2, count = "end" }
+start = { Alive = 1 }
+parameters = { p = 0.1 }
+transitions = { "Alive -> Dead" = "p" }
+"""
+    Path("old.toml").write_bytes(model)
+    options = {"engine": "cohort", "people": 0, "replications": 1, "draws": 0, "histories": 0}
+    record = {
+        "format": 1,
+        "version": "0.1.0",
+        "model": "old.toml",
+        "seed": 1,
+        "options": options | {"scenarios": ["base"], "set": {"p": 0.5}},
+        "inputs": {"old.toml": hashlib.sha256(model).hexdigest()},
+    }
+    Path("run.json").write_text(json.dumps(record))
+    assert command("repeat", "run.json", "--no-report")[0] == 0
+    assert list(pd.read_csv("results/old-repeat/outcomes.csv").value) == [0.75, 0.75]
+    Path("run.json").write_text(json.dumps(record | {"sensitivity": {}}))
+    assert "not the run.json of `jaxsim run`" in command("repeat", "run.json")[2]
+    Path("run.json").write_text(json.dumps(record | {"format": 2}))
+    assert command("repeat", "run.json")[::2] == (
+        2,
+        "Error: run.json: a later release wrote this. Upgrade jaxsim-health to repeat it\n",
+    )

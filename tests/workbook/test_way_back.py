@@ -68,7 +68,7 @@ def test_a_workbook_as_written_changes_nothing(exported):
     model = jaxsim.load(MODEL)
     edits = cohort_xlsx.read_inputs(model, exported)
     assert (edits.model._scenarios, edits.changes) == (model._scenarios, ())
-    assert edits.digest == hashlib.sha256(exported.read_bytes()).hexdigest()
+    assert edits.model._digests[str(exported)] == hashlib.sha256(exported.read_bytes()).hexdigest()
 
 
 def test_edits_are_listed_and_run(read):
