@@ -5,9 +5,12 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
+
+from tests.manual.reader import follow
 
 MODEL = """
 format = 1
@@ -98,13 +101,39 @@ def test_three_devices_give_the_counts_of_one(start, alone, tmp_path):
         )
 
 
-def test_two_processes_give_the_results_of_one_and_one_writes(start, alone, tmp_path):
-    both = [start(f"host{n}", *MICRO, *own) for n, own in enumerate(cluster())]
-    first, second = (finished(process)[0] for process in both)
-    assert "Wrote" in first
-    assert "Wrote" not in second
-    assert not (tmp_path / "host1").exists()
-    assert tables(tmp_path / "host0") == tables(alone(*MICRO))
+SRUN = """#!/bin/bash
+shift
+export SLURM_JOB_ID=1 SLURM_STEP_NODELIST=127.0.0.1 SLURM_NTASKS=2 SLURM_STEP_NUM_TASKS=2
+for n in 0 1; do
+    mkdir host$n
+    (cd host$n && SLURM_PROCID=$n SLURM_LOCALID=0 "$PYTHON" -m jaxsim_cli "$@" >printed) &
+    started+=($!)
+done
+wait ${started[0]} && wait ${started[1]}
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs bash")
+def test_under_slurm_two_processes_give_the_results_of_one_and_one_writes(alone, command, tmp_path):
+    follow("devices.md", command)
+    Path("model.toml").write_text(MODEL)
+    Path("srun").write_text(SRUN)
+    Path("srun").chmod(0o700)
+    address = cluster()[0][1]
+    environment = {
+        "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}",
+        "PYTHON": sys.executable,
+        "JAX_COORDINATOR_PORT": address.partition(":")[2],
+        "JAX_COORDINATOR_BIND_ADDRESS": address,
+    }
+    arguments = ["../model.toml", *MICRO, "--no-report", "--out", "out"]
+    subprocess.run(
+        ["bash", "job.sh", *arguments], env=os.environ | environment, timeout=600, check=True
+    )
+    assert "Wrote" in Path("host0/printed").read_text()
+    assert "Wrote" not in Path("host1/printed").read_text()
+    assert not Path("host1/out").exists()
+    assert tables(Path("host0/out")) == tables(alone(*MICRO))
 
 
 @pytest.mark.parametrize("victim", [0, 1])

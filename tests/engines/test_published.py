@@ -1,9 +1,6 @@
 """The published results of MOON and of the DARTH tutorials."""
 
-import re
 import shutil
-import tomllib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +8,7 @@ import pytest
 
 import jaxsim
 from jaxsim import examples
+from tests.manual.reader import follow
 from tests.models import pick, row, value
 
 EXTRA = ("extra_cost_OW", "extra_cost_OB1", "extra_cost_OB2")
@@ -50,23 +48,16 @@ def test_bundled_moon_comes_close_to_the_paper():
     assert_as_in_paper(jaxsim.run("moon"), years=0.06, euros=1, share=0.003)
 
 
-def test_bundled_moon_on_the_authors_files_is_exact(shared, tmp_path):
+def test_bundled_moon_on_the_authors_files_is_exact(shared, command):
     """Follows the manual. Of the cost files, only the women's is at hand."""
-    manual = (Path(__file__).parents[2] / "docs/examples.md").read_text("utf-8")
-    [changes] = [
-        tomllib.loads(own)
-        for own in re.findall(r"```toml\n(.*?)```", manual, re.S)
-        if "Lifetable" in own
-    ]
-    model = tomllib.loads(examples.path("moon").read_text("utf-8"))
-    for folder in (examples.path("moon").parent, shared / "data/moon_authors_files"):
-        shutil.copytree(folder, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
-    shutil.copy(tmp_path / "Cost_Female_2_100.csv", tmp_path / "Cost_Male_2_100.csv")
-    for section, entries in changes.items():
-        model[section] |= entries
-    for table in model["tables"].values():
-        table["file"] = tmp_path / table["file"]
-    assert_as_in_paper(jaxsim.run(model), years=0.01, euros=1, sexes=["female"])
+
+    def bring_the_files():
+        for file in (shared / "data/moon_authors_files").glob("*.csv"):
+            shutil.copyfile(file, f"norway/{file.name}")
+        shutil.copy("norway/Cost_Female_2_100.csv", "norway/Cost_Male_2_100.csv")
+
+    follow("examples.md", command, {"Lifetable": bring_the_files})
+    assert_as_in_paper(jaxsim.run("norway"), years=0.01, euros=1, sexes=["female"])
 
 
 def test_moon_gives_the_r_packages_trace_and_totals(shared, r_package):

@@ -3,7 +3,7 @@
 ```sh            every line is a `jaxsim` command, which must exit with 0
 ```python        is run; the blocks of a page share their names
 ```toml FILE     is merged into FILE key by key, and a model must then pass `jaxsim check`
-```csv FILE      is written to FILE
+```csv FILE      is written to FILE, as is ```bash FILE
 ```text          is not an example
 """
 
@@ -47,7 +47,7 @@ def follow(page, command, before=None):
                 exec(text, names)
             case "toml":
                 _merge(Path(file), text, command)
-            case "csv":
+            case "csv" | "bash":
                 Path(file).write_text(text, "utf-8")
             case _:
                 assert language == "text"
