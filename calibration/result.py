@@ -54,7 +54,7 @@ class Reported:
             writers |= self._page().writers()
         writers |= self._model_writers([*writers, output.RECORD])
         if MODEL in writers:
-            refuse_own_model(Path(folder))
+            refuse_own_model(Path(folder), self._inputs)
         return output.write_folder(Path(folder), writers, self.record, self._inputs)
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
@@ -85,8 +85,10 @@ class Reported:
         return f"<{type(self).__name__} {self._title!r} with {', '.join(self._tables())}>"
 
 
-def refuse_own_model(folder: Path) -> None:
-    """Only a model that the folder's last run wrote may be written over."""
+def refuse_own_model(folder: Path, inputs: Sequence[Path]) -> None:
+    """Only a model that the folder's last run wrote may be written over, and not by its own fit."""
+    if (folder / MODEL).resolve() in [path.resolve() for path in inputs]:
+        raise ModelError(f"{folder / MODEL} is an input. Write the results to another folder")
     try:
         is_a_result = MODEL in json.loads((folder / output.RECORD).read_bytes())["files"]
     except (OSError, ValueError, KeyError, TypeError):

@@ -1,5 +1,6 @@
-"""A model beside observed series, on the cohort engine or in the microsimulation."""
+"""A model beside observed series, on any engine."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,11 +15,9 @@ from calibration.targets.measures import Measures
 from calibration.targets.reading import TargetSource
 from calibration.targets.table import ALL, Targets
 from jaxsim.arrays import Floats
-from jaxsim.errors import unknown
+from jaxsim.errors import ModelWarning
 from jaxsim.model.load import Model, ModelSource, as_model
 from jaxsim.model.scenario import BASE
-
-ENGINES = ("cohort", "micro")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,13 +43,13 @@ def validate(
     Over the T targets of a series, the mean percentage error is
     100 / T * sum((predicted - value) / value), so it is positive where the model is too high.
     """
-    if engine not in ENGINES:
-        raise unknown("engine", str(engine), ENGINES)
     model = as_model(model)
     observed = targets_for(model, targets)
     measures = Measures(model._scenarios[BASE], observed)
     counting = base_with(model, {"outcomes": measures.counters})
-    result = jaxsim.run(counting, engine=engine, people=people, seed=seed, progress=progress)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # they are told with the others
+        result = jaxsim.run(counting, engine=engine, people=people, seed=seed, progress=progress)
     predicted = _predicted(measures, result)
     notes = list(observed.notes)
     if zeros := int(observed.table["value"].eq(0).sum()):
@@ -65,7 +64,7 @@ def validate(
         model=model,
         validation=compared,
         errors=errors,
-        warnings=tuple(measures.doubts),
+        warnings=(*result.warnings, *measures.doubts),
         notes=tuple(notes),
         _record=record_of(model, observed, seed, chosen),
         _inputs=(*model._files, *observed.files),

@@ -226,10 +226,11 @@ def classes(values: Floats, cuts: Sequence[float]) -> Integers:
 def remaining(reasons: Mapping[str, Any], notes: list[str]) -> Mask:
     """The records that no mask in `reasons` drops. A note counts each under its first reason."""
     kept: Any = True
+    told = len(notes)
     for reason, dropped in reasons.items():
         if count := (kept & np.asarray(dropped)).sum():
             notes.append(f"{count:,} of {len(dropped):,} records {reason}: left out")
         kept = kept & ~np.asarray(dropped)
     if not kept.any():
-        raise ModelError(f"no record is left: {'; '.join(notes)}")
+        raise ModelError(f"no record is left: {'; '.join(notes[told:])}")
     return kept

@@ -132,7 +132,7 @@ class Survival:
     def notes(self) -> list[str]:
         absent = sum(curve.family == NO_CURVE for curve in self._curves) - self._withheld
         counted = {
-            "age cuts divide no ages at which pairs start, and have no effect": self._idle,
+            "of the age cuts lie outside the ages of the pairs, and have no effect": self._idle,
             f"moves have under {FEWEST_EVENTS} events in some stratum, and so a constant hazard": (
                 self._constant
             ),

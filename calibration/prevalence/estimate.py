@@ -13,12 +13,12 @@ from calibration.estimation.records import MISSING, Data, Source, classes, read_
 from calibration.estimation.result import Estimate, provenance
 from calibration.prevalence import bmi, design
 from calibration.targets.figures import overlay
-from jaxsim import limits
 from jaxsim.errors import ModelError, located
 from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.model.states import refuse_clashes
 from jaxsim.tables.reader import column_name
 
+MOST_STATES = 100
 _RESULTS = ("year", "age", "measure", "state", "value", "se", "lower", "upper", "n")
 
 
@@ -64,7 +64,7 @@ def estimate_prevalence(
 
     unknown = np.full(len(records), np.nan)
     if value:
-        state, names = records.states(value, cuts, states, limits.STATES)
+        state, names = records.states(value, cuts, states, MOST_STATES)
         values = unknown if cuts is None else records.numbers(value)
     else:
         names = options.named_classes("bmi", cuts or (), states)

@@ -42,8 +42,8 @@ def calibrate(
     # It holds a model, so it stays out of `results`, where a run of that model would replace it.
     folder = out or Path(terminal.default_folder(model, "-fit").name)
     refuse_unusable_folder(folder)
-    refuse_own_model(folder)
     loaded = terminal.load_model(model, settings)
+    refuse_own_model(folder, loaded._files)
     with terminal.progress_bar("Fitting") as progress:
         fit = calibration.calibrate(
             loaded,

@@ -67,7 +67,7 @@ def seen(model, draws):
 
 def test_it_keeps_its_comments_runs_anywhere_and_draws_jointly(written, tmp_path):
     fit = calibration.calibrate(written, chain_survey())
-    with pytest.raises(ModelError, match="a model of your own"):
+    with pytest.raises(ModelError, match="is an input"):
         fit.save(written.parent, report=False)
     fit.save(tmp_path / "out", report=False)
     shutil.rmtree(tmp_path / "data")

@@ -44,6 +44,12 @@ def test_an_observed_zero_has_no_percentage_error_and_is_noted():
     assert "1 observed values are 0" in found.notes[0]
 
 
+def test_the_warnings_of_the_run_are_kept():
+    with pytest.warns(ModelWarning, match="'people' has no effect") as heard:
+        found = calibration.validate(chain(), chain_survey(), people=100)
+    assert found.record["warnings"] == [str(own.message) for own in heard]
+
+
 def test_a_declaration_for_a_wide_table_leaves_a_targets_file_alone():
     model = chain()
     model["calibration"]["targets"] = {"states": {"Ill": "pct_ill"}, "percent": True}
