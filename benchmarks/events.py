@@ -13,6 +13,7 @@ import random
 import resource
 import subprocess
 import sys
+from collections import namedtuple
 
 import jax
 import numba
@@ -25,7 +26,8 @@ from benchmarks.timing import seconds, side_by_side
 from jaxsim import examples
 from jaxsim.analysis.event_run import EventRun
 from jaxsim.engines import devices
-from jaxsim.engines.event import lives
+from jaxsim.engines.event import kernel
+from jaxsim.engines.event.crowd import BLOCK
 
 PEOPLE, SIMPY_PEOPLE = 935_000, 5_000
 # By cohort, class, weight and year: 0 to 5 years alive and with each condition, 6 and 7 QALYs and
@@ -38,6 +40,30 @@ DISUTILITY = (0.071, 0.037, 0.037, 0.073, 0.1)
 YEARLY_COST = (444.0, 0.0, 1905.0, 843.0, 1000.0)
 FIRST_COST = (0.0, 2500.0, 5000.0, 5000.0, 4000.0)
 RECURRENT_COST = (0.0, 2500.0, 5000.0, 4000.0, 4000.0)
+
+Terms = namedtuple("Terms", "first_edge cells clock strides period_stride row shift")
+Tables = namedtuple(
+    "Tables",
+    "edges integral bend rates fatalities asks wants to gives restarts bits periods begins ends",
+)
+
+
+def tables_of(simulation, bits):
+    """The engine's tables, without its padding. `bits` are those of each trait."""
+    h, calendar = jax.device_get(simulation.lives.hazards), simulation.setting.calendar
+    count = len(simulation.hazards)
+
+    def terms(own, rows):
+        shift = (own.clock == kernel.ALONG_AGE)[:, None] * calendar.start_age
+        return Terms(*own.axes[1:3], own.clock, own.strides, own.period_stride, rows, shift)
+
+    return Tables(
+        *(h.tables.edges, h.tables.integral, h.tables.bend),
+        *(terms(h.rates, h.rate_rows), terms(h.fatalities, h.fatality_rows)),
+        *(h.asks, h.wants, h.to[:count]),
+        np.array([bits.index(bit) if bit else -1 for bit in h.gives]),
+        *(h.restarts[1:], np.array(bits), calendar.periods.edges, calendar.begins, calendar.ends),
+    )
 
 
 def steps_of_a_life(jit, search, uniform):
@@ -188,7 +214,7 @@ def with_numba(h, utility, cohorts, people):
         )
         return totals
 
-    parts = [slice(first, first + lives.BLOCK) for first in range(0, len(people), lives.BLOCK)]
+    parts = [slice(first, first + BLOCK) for first in range(0, len(people), BLOCK)]
     return lambda: sum(devices.in_parallel(some, parts)) / len(people)
 
 
@@ -211,9 +237,16 @@ def lifetimes():
     base = jaxsim.load("cardiovascular")._for_events._scenarios["base"]
     events = EventRun({"base": base}, PEOPLE)
     simulation = events._simulation("base", {}, events._guess, 0)
-    block = lives.block_of(simulation.people, range(PEOPLE))
-    people = np.stack(list(simulation.crowd.traits(block).values()), axis=1)
-    tables = jax.device_get(simulation.lives.hazards), utilities(base.timeline)
+    blocks = simulation.crowd.blocks(simulation.people)
+    cohorts = np.concatenate([own.cohort for own in blocks])
+    bits = list(blocks[0].bits.values())
+    people = np.concatenate(
+        [
+            np.stack([own.state, *own.fixed.values(), *(own.held & bit > 0 for bit in bits)], 1)
+            for own in blocks
+        ]
+    )
+    tables = tables_of(simulation, [0] * FIRST_CONDITION + bits), utilities(base.timeline)
     few = np.random.default_rng(1).choice(PEOPLE, SIMPY_PEOPLE, replace=False)
 
     def ours():
@@ -222,8 +255,8 @@ def lifetimes():
 
     rivals = {
         "jaxsim": (PEOPLE, ours),
-        "SimPy, one thread": (SIMPY_PEOPLE, with_simpy(*tables, block.cohort[few], people[few])),
-        "Numba, every core": (PEOPLE, with_numba(*tables, block.cohort, people)),
+        "SimPy, one thread": (SIMPY_PEOPLE, with_simpy(*tables, cohorts[few], people[few])),
+        "Numba, every core": (PEOPLE, with_numba(*tables, cohorts, people)),
     }
     means = {}
     timed = {

@@ -1,49 +1,20 @@
 """Incidence, prevalence, deaths by cause and risk factors, by age, year, stratum and attribute."""
 
-import itertools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from jaxsim.analysis import frames
-from jaxsim.analysis.event_findings import Sample
+from jaxsim.analysis.event_census import Cells, Census, views_of
 from jaxsim.analysis.frames import _levels, _long, _texts
 from jaxsim.analysis.prevalence import ALL
-from jaxsim.arrays import Array, Floats, Integers
-from jaxsim.engines.event.calendar import Calendar, calendar_of
-from jaxsim.engines.event.simulation import DEATH, FIRST, RECURRENT, kinds_of
+from jaxsim.arrays import Array, Floats
+from jaxsim.engines.event.calendar import calendar_of
+from jaxsim.engines.event.tally import DEATH, FIRST, RECURRENT
 from jaxsim.model.scenario import BASE, Scenario
 
 OTHER_CAUSES, ALL_CAUSES = "other causes", "all causes"
-
-
-class Census(NamedTuple):
-    """Real people. A view is everyone, or those with one level of an attribute or in one state.
-
-    Causes are as in a `Tally`. The measures are the years and then its three counts.
-    """
-
-    cells: Floats  # [stratum, year, band, cause, measure, view]
-    by_age: Floats  # [stratum, 1, whole age, cause, measure, view]
-    simulated: Floats  # as `cells`, of first events alone and not weighted
-    risks: Floats  # [stratum, year, band, as in a `Tally`]
-
-
-def census_of(sample: Sample) -> Census:
-    scenario, tally = sample.setting.scenario, sample.tally
-    cells = _Cells(scenario, sample.setting.calendar)
-    members = _members(scenario)[: tally.years.shape[2]]
-    measures = np.concatenate([tally.years[:, :, None], tally.events], axis=2)
-    counts = np.moveaxis(measures, -1, 1) @ members
-    return Census(
-        cells.summed(counts, sample.weights, cells.year, cells.band),
-        cells.summed(counts, sample.weights, 0 * cells.year, cells.age),
-        cells.summed(counts[:, :, :, 1 + FIRST], np.ones(len(counts)), cells.year, cells.band),
-        cells.summed(tally.risks.swapaxes(1, 2), sample.weights, cells.year, cells.band),
-    )
 
 
 def conditions(scenarios: Mapping[str, Scenario], found: Mapping[str, Census]) -> pd.DataFrame:
@@ -130,42 +101,8 @@ def _conditions(scenario: Scenario, census: Census) -> pd.DataFrame:
     return _long(columns, alive > 1e-9)
 
 
-class _Cells:
-    """The year and the age of each [cohort, period]. Only a population has both."""
-
-    def __init__(self, scenario: Scenario, calendar: Calendar) -> None:
-        self.timeline = timeline = scenario.timeline
-        time = np.maximum(calendar.periods.middles, 0) + np.zeros((timeline.cohorts, 1))
-        time = np.clip(
-            time,
-            calendar.enters[:, None],
-            np.maximum(calendar.ends - 1e-6, calendar.enters)[:, None],
-        )
-        self.age = np.maximum(np.floor(time + timeline.start_age[:, None]), 0).astype(int)
-        self.year, self.years = np.zeros_like(self.age), None
-        firsts: Integers = np.unique(self.age)
-        if timeline.ages:
-            firsts = scenario.population.age_bands
-            self.year = np.floor(time).astype(int)
-            first = 1 if timeline.start_year is None else timeline.start_year
-            self.years = [f"{first + year:g}" for year in range(self.year.max() + 1)]
-        self.band = np.searchsorted(firsts, self.age, side="right") - 1
-        ends = [*firsts[1:], timeline.ages[1] + 1] if timeline.ages else firsts + 1
-        self.bands = [f"[{a},{b})" for a, b in zip(firsts, ends, strict=True)][
-            : self.band.max() + 1
-        ]
-
-    def summed(self, values: Floats, weights: Floats, year: Integers, band: Integers) -> Floats:
-        """From [cohort, period, ...] to [stratum, year, band, ...]."""
-        shape = (len(self.timeline.combinations), year.max() + 1, band.max() + 1)
-        cell = np.ravel_multi_index((self.timeline.stratum[:, None], year, band), shape).ravel()
-        entries = np.repeat(weights, year.shape[1]), (cell, np.arange(cell.size))
-        sums = csr_array(entries, (np.prod(shape), cell.size)) @ values.reshape(cell.size, -1)
-        return np.asarray(sums).reshape(*shape, *values.shape[2:])
-
-
 def _cell_columns(scenario: Scenario, more_axes: int) -> dict[str, Array]:
-    cells, timeline = _Cells(scenario, calendar_of(scenario)), scenario.timeline
+    cells, timeline = Cells(scenario, calendar_of(scenario)), scenario.timeline
     columns = _levels(timeline, frames.groups(timeline), 4 + more_axes)
     columns |= {"year": _texts([ALL, *cells.years], 3 + more_axes)} if cells.years else {}
     return columns | {"ages": _texts([ALL, *cells.bands], 2 + more_axes)}
@@ -183,34 +120,12 @@ def _pooled(scenario: Scenario, values: Floats) -> Floats:
     return np.concatenate([values, *pooled])
 
 
-def _views(scenario: Scenario) -> list[tuple[str, str]]:
-    states = scenario.states
-    levels = {trait.name: trait.levels or () for trait in scenario.health.attributes}
-    living: Sequence[str] = [states.names[state] for state in states.living]
-    levels |= {"state": living} if len(living) > 1 else {}
-    return [("", ALL), *((name, level) for name, own in levels.items() for level in own)]
-
-
 def _view_columns(scenario: Scenario) -> dict[str, Array]:
-    views = _views(scenario)
+    views = views_of(scenario)
     names = dict.fromkeys(name for name, _ in views[1:])
     return {
         own: _texts([level if name == own else ALL for name, level in views], 1) for own in names
     }
-
-
-def _members(scenario: Scenario) -> Floats:
-    """[sort, view]."""
-    names = [*kinds_of(scenario), "state"]
-    levels = [trait.levels or () for trait in scenario.health.attributes]
-    sorts = [
-        dict(zip(names, own, strict=True))
-        for own in itertools.product(*levels, scenario.states.names)
-    ]
-    views = _views(scenario)
-    return np.array(
-        [[own.get(name, ALL) == level for name, level in views] for own in sorts], float
-    )
 
 
 def _ratio(part: Floats, whole: Floats) -> Floats:

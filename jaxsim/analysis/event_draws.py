@@ -10,7 +10,7 @@ from jaxsim import limits
 from jaxsim.analysis import draws
 from jaxsim.analysis.budget import Budget
 from jaxsim.analysis.draws import Drawn, Dropped, draw_inputs
-from jaxsim.analysis.epidemiology import Census
+from jaxsim.analysis.event_census import Census
 from jaxsim.analysis.event_run import EventRun, Found
 from jaxsim.analysis.findings import Findings
 from jaxsim.arrays import Floats
@@ -38,7 +38,9 @@ class _Sums:
         ]
         self.subgroups.append([part.sum(axis=-1) for part in own.subgroups])
         self.variance = self.variance + found.per_person.columns()["se"] ** 2
-        self.capped, self.negative = self.capped + own.capped, self.negative | own.negative
+        self.capped += own.capped
+        for place, mass in own.negative.items():
+            self.negative[place] = max(mass, self.negative.get(place, 0.0))
 
     def mean(self, findings: Findings) -> Found:
         count = len(self.subgroups)

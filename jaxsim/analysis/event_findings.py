@@ -12,7 +12,7 @@ from jaxsim.analysis.findings import Findings, grouped
 from jaxsim.analysis.prevalence import Ages
 from jaxsim.arrays import Floats
 from jaxsim.engines.event.reading import Setting
-from jaxsim.engines.event.simulation import Tally
+from jaxsim.engines.event.tally import Tally
 from jaxsim.engines.event.values import by_cohort
 from jaxsim.errors import ModelError
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.analysis.draws import draw_inputs
-from jaxsim.analysis.epidemiology import Census, census_of
+from jaxsim.analysis.event_census import Census, census_of
 from jaxsim.analysis.event_findings import Sample, birth_shares, given_sizes
 from jaxsim.analysis.findings import Findings
 from jaxsim.analysis.prevalence import Ages, standard_population
 from jaxsim.arrays import Floats, Integers
 from jaxsim.engines.event import pilot
-from jaxsim.engines.event.reading import Averages, Frame, Setting
+from jaxsim.engines.event.frame import Frame
+from jaxsim.engines.event.reading import Averages, Setting
 from jaxsim.engines.event.simulation import Simulation, refuse_unsuited
 from jaxsim.engines.event.terms import hazards_of
 from jaxsim.engines.micro.simulation import share_out

@@ -10,8 +10,8 @@ from jaxsim.analysis.estimate import Estimate, errors_of_mean
 from jaxsim.analysis.event_run import Found
 from jaxsim.analysis.frames import _long, _outcome_keys, _texts
 from jaxsim.arrays import Floats
-from jaxsim.engines.event.simulation import Simulation, kinds_of
-from jaxsim.engines.event.terms import STATE, Hazard
+from jaxsim.engines.event.simulation import Simulation
+from jaxsim.engines.event.terms import STATE, Hazard, kinds_of, sizes_of
 from jaxsim.engines.micro.simulation import largest_remainder
 from jaxsim.model.scenario import BASE, Scenario
 
@@ -45,14 +45,18 @@ def event_log(simulation: Simulation, people: int) -> pd.DataFrame:
     """How each cohort's first people start, and every event of their lives."""
     scenario, sample = simulation.setting.scenario, largest_remainder(people, simulation.people)
     timeline, health, states = scenario.timeline, scenario.health, np.array(scenario.states.names)
-    plain = ("cohort", "number", "attempt", "start", "end", "hazard", "state_after")
+    plain, firsts = ("attempt", "start", "end", "hazard", "state_after"), sample.cumsum() - sample
     spells = pd.concat(
         pd.DataFrame(
-            {n: getattr(own, n) for n in plain} | {f" {n}": v for n, v in own.traits.items()}
+            {
+                "cohort": own.cohort,
+                "person": firsts[own.cohort] + own.block.number[own["person"]] + 1,
+            }
+            | {name: own[name] for name in plain}
+            | {f" {name}": own.trait(name) for name in sizes_of(scenario)}
         )
-        for own in simulation.histories(sample)
+        for own in simulation.lives.whole(sample, [*plain, "person", STATE, "held"])
     )
-    spells["person"] = (sample.cumsum() - sample)[spells.cohort] + spells.number + 1
     spells = spells[spells.attempt == spells.groupby("person").attempt.transform("max")]
     spells = spells.sort_values(["person", "start"], kind="stable")
     starts, events = spells.drop_duplicates("person"), spells[spells.hazard >= 0]
@@ -89,7 +93,7 @@ def _label(hazard: Hazard) -> str:
         return MOVE
     if not hazard.is_event:
         return f"death from {hazard.condition}"
-    return f"{'recurrent' if hazard.rate.when[hazard.condition] else 'first'} {hazard.condition}"
+    return f"{'recurrent' if hazard.is_recurrence else 'first'} {hazard.condition}"
 
 
 def _subgroups(scenario: Scenario, found: Found) -> pd.DataFrame:

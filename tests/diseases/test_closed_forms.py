@@ -135,6 +135,48 @@ def test_deaths_at_the_event_and_afterwards():
     assert deaths["all causes"] == pytest.approx(1)
 
 
+def test_a_table_of_rates_plugs_in():
+    rows = [("Well", "Sick", 0.02), ("Sick", "Well", 0.06)]
+    table = {"data": pd.DataFrame(rows, columns=["state", "to", "r"]), "keys": ["state", "to"]}
+    model = illness_death(50, rates={"* -> *": "t.r"}, tables={"t": table})
+    model["outcomes"] = {"sick": {"state": {"Sick": 1}}}
+    exact = 0.25 * (50 - (1 - np.exp(-4)) / 0.08)
+    assert_near(simulate(model), "sick", exact)
+    assert jaxsim.run(model).outcomes.value.iloc[-1] == pytest.approx(exact, rel=0.02)
+
+
+def test_a_rate_follows_each_persons_attribute_and_first_state():
+    model = illness_death(
+        rates={"Well -> Dead": "if(class == 'low', 0.4, 0.1)", "Sick -> Dead": 0.5},
+        start={"Well": 0.5, "Sick": 0.5},
+        attributes={"class": {"levels": ["low", "high"], "share": 0.5}},
+    )
+    result = simulate(model, 20_000)
+    for level, years in (("low", 2.5), ("high", 10)):
+        found = pick(result.subgroups, level=level, discounted="no")
+        assert found.value.item() == pytest.approx((years + 2) / 2, abs=4 * found.se.item())
+
+
+def test_rates_of_a_million_a_year_compete_late_in_life():
+    """This is what times and cumulative hazards need 64 bits for."""
+    model = illness_death(
+        rates={"Well -> Sick": 0.05, "Sick -> A": 1e6, "Sick -> B": 2.5e5},
+        states=["Well", "Sick", "A", "B"],
+        dead=["A", "B"],
+        outcomes={"a": {"move": {"Sick -> A": 1}}, "sick": {"state": {"Sick": 1}}},
+    )
+    result = simulate(model, 20_000)
+    assert_near(result, "a", 0.8)
+    assert_near(result, "sick", 1 / 1.25e6)
+
+
+def test_someone_who_moves_at_the_instant_of_entering_is_counted_once():
+    population = {"ages": [0, 1], "entrants": 1}
+    result = simulate(illness_death(3, rates={"Well -> Sick": 1e30}, population=population), 100)
+    assert pick(result.trace, cycle=3).people.sum() == pytest.approx(2)
+    assert row(result.totals, "life_years").value == pytest.approx(2 * 3)
+
+
 def test_the_cohort_engine_converges_on_the_event_engine():
     def model(per_year):
         rates = {"Well -> Sick": "0.05 * exp(0.1 * time)", "Sick -> Well": 0.1}

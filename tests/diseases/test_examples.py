@@ -1,7 +1,4 @@
-"""The bundled disease models, and the manual's own."""
-
-import re
-from pathlib import Path
+"""The bundled disease models."""
 
 import numpy as np
 import pandas as pd
@@ -9,16 +6,6 @@ import pandas as pd
 import jaxsim
 from jaxsim import examples
 from tests.models import pick, row
-
-
-def test_the_manuals_model_runs_from_the_command_line(command):
-    manual = (Path(__file__).parents[2] / "docs" / "diseases.md").read_text()
-    Path("model.toml").write_text(re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)[0])
-    assert re.search("Engines +cohort, micro, event", command("check", "model.toml")[1])
-    options = ("--engine", "event", "--people", 2000, "--histories", 5, "--out", "out")
-    assert command("run", "model.toml", *options)[::2] == (0, "")
-    written = {file.stem for file in Path("out").iterdir()}
-    assert {"outcomes", "conditions", "hazard_ratios", "subgroups", "events", "report"} <= written
 
 
 def test_foresight_follows_the_projected_groups_in_every_year():

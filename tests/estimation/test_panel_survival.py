@@ -74,7 +74,7 @@ def test_the_true_family_ranks_first(family):
     ],
 )
 def test_exact_times_agree_with_lifelines(family, fitter, ours):
-    import lifelines
+    lifelines = pytest.importorskip("lifelines")
 
     people = lives(family, 600).query("entry > 0")
     exit, seen = np.minimum(people.event, people.entry + 8), people.event < people.entry + 8
@@ -97,7 +97,7 @@ def test_exact_times_agree_with_lifelines(family, fitter, ours):
 
 @pytest.mark.filterwarnings("ignore")
 def test_moves_between_waves_agree_with_lifelines():
-    from lifelines import WeibullFitter
+    WeibullFitter = pytest.importorskip("lifelines").WeibullFitter
 
     people = lives("weibull", 600)
     last = people.entry + 14.0

@@ -1,3 +1,4 @@
+import hashlib
 import json
 from pathlib import Path
 
@@ -29,7 +30,10 @@ def test_the_page(command):
         json.loads(Path("results/sick-sicker/run.json").read_text()),
         names["result"].record,
     ):
-        assert record["inputs"][record["workbook"]] == names["edits"].digest
+        assert (
+            record["inputs"][record["workbook"]]
+            == hashlib.sha256(Path("review.xlsx").read_bytes()).hexdigest()
+        )
 
 
 def test_every_public_name_is_on_the_page():

@@ -55,11 +55,17 @@ class Calendar:
     """A period ends at each cycle, birthday and new year. The times below are all its edges."""
 
     periods: Axis
-    rows: Integers  # the edge at which each row of the trace stands
+    warm_up: int  # of them, those before time 0
+    rows: Integers  # the edge of a counted period at which each row of the trace stands
     begins: Floats  # [cohort]: before it enters, if there is a warm-up
     enters: Floats
     ends: Floats
     start_age: Floats
+
+    @cached_property
+    def counted(self) -> Axis:
+        """The periods after any warm-up."""
+        return Axis(self.periods.edges[self.warm_up :])
 
 
 def calendar_of(scenario: Scenario) -> Calendar:
@@ -79,4 +85,7 @@ def calendar_of(scenario: Scenario) -> Calendar:
         years = (np.arange(np.floor(first), last)[:, None] + phases).ravel()
         periods = merged(rows, begins, years[(first <= years) & (years <= last)])
     begins, enters, ends = (periods.edges[periods.node(own)] for own in (begins, enters, ends))
-    return Calendar(periods, periods.node(rows), begins, enters, ends, timeline.start_age)
+    nodes = periods.node(rows)
+    return Calendar(
+        periods, int(nodes[0]), nodes - nodes[0], begins, enters, ends, timeline.start_age
+    )

@@ -5,8 +5,8 @@ The hazard fires when its integral along the person's own history reaches that n
 happened meanwhile. So the same person in two scenarios lives the same life until a hazard differs,
 and even then has their events at nearby times.
 
-Arrays are [hazard or trait, lane]. Each step takes every lane to its person's next event, and a
-lane whose life is over takes the next person. All of a model is in the arrays, not in the code.
+Arrays are [slot, lane]. Each step takes every lane to its person's next event, and a lane whose
+life is over takes the next person of its block. All of a model is in the arrays, not in the code.
 """
 
 from functools import partial
@@ -18,68 +18,72 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.arrays import Array
-from jaxsim.engines.random import threefry
+from jaxsim.engines.event import lookup
+from jaxsim.engines.event.lookup import Axes, Tables, apart, at
+from jaxsim.engines.random import Words, threefry
 
-HALVINGS_IN_A_TURN = 3  # of a binary search; a turn of a loop has a cost of its own
+ALONG_TIME, ALONG_AGE = -1, -2  # in place of a clock
 
 
 class Terms(NamedTuple):
-    """Where each term's table lies in the flat arrays of `Hazards`."""
+    """Where each term's rows lie in `Tables`."""
 
-    first_edge: Array
-    cells: Array
-    clock: Array  # or -1, if it runs along time
-    strides: Array  # [term, trait]
+    axes: Axes
+    clock: Array
+    strides: Array  # [term, the state and then each fixed trait and condition]
     period_stride: Array
-    row: Array  # [term, cohort]
-    shift: Array  # [term, cohort]
+
+
+class Cohorts(NamedTuple):
+    key: Words
+    begins: Array
+    enters: Array
+    ends: Array
+    start_age: Array
+    told_from: Array  # the time before which nobody wants their steps
 
 
 class Hazards(NamedTuple):
-    """At a share f of a cell, the integral has grown by `mass * f + bend * f * (f - 1)`."""
-
-    edges: Array
-    integral: Array  # at each edge of each row
-    bend: Array
-    turns: Array  # that a search needs
+    tables: Tables
+    slots: Array  # [2, slot]: a first event and its recurrence share a slot, as only one is on
     rates: Terms
+    rate_rows: Array  # [hazard, cohort]: the first
     fatalities: Terms
-    first_cell: Array  # [hazard, cohort]
+    fatality_rows: Array
     asks: Array  # [hazard]: a bit for each condition that must be held or not
     wants: Array  # and for those that must be held
     stream: Array
     to: Array  # the state that it leads to, or for an event that kills; or -1
-    gives: Array  # the trait that an event sets, or -1
-    restarts: Array  # a clock, or -1
-    bits: Array  # [trait]
+    gives: Array  # the bit of the condition that it is an event of, or 0
+    restarts: Array  # [none and then each hazard]: a clock, or -1
     is_living: Array  # [state]
-    periods: Array  # their edges
-    period_count: Array
-    first_period: Array  # [cohort]
-    begins: Array
-    enters: Array
-    ends: Array
+    periods: Axes
 
 
 class People(NamedTuple):
+    """A block of them, as they start."""
+
     count: Array
     cohort: Array
     number: Array  # within the cohort
-    traits: Array  # [trait, person]
-    keys: Array  # [2, cohort]
+    state: Array
+    held: Array  # a bit for each condition
+    fixed: Array  # [trait, person]: attributes and bins
 
 
 class Lanes(NamedTuple):
     person: Array  # idle from `count` on
-    is_new: Array
     attempt: Array  # at living until the cohort enters
+    is_new: Array
+    is_told: Array  # whether a step of this attempt has been told
     events: Array
     time: Array
-    period: Array
-    traits: Array
-    origins: Array  # [clock, lane]
-    cell: Array  # [hazard, lane]
-    used: Array  # of the hazard's exponential
+    state: Array
+    held: Array
+    origins: Array  # [clock, lane], which `hazard` has yet to restart
+    hazard: Array  # that has just fired, or -1
+    row: Array  # [slot, lane]
+    goal: Array  # the integral of that row at which it fires
     fired: Array
     taken: Array  # people so far
     capped: Array  # of them, those stopped at the most events
@@ -87,163 +91,200 @@ class Lanes(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """A stretch of a life. Traits and clocks are those before the event that ends it."""
+    """A stretch of a life. State, conditions and clocks are those before the event that ends it."""
 
     person: Array  # or -1
     attempt: Array
+    is_first: Array
     start: Array
     end: Array
     hazard: Array  # or -1, if no event ends it
+    state: Array
     state_after: Array
-    traits: Array
-    origins: Array
+    held: Array
+    origins: tuple[Array, ...]
 
 
-def first_lanes(hazards: Hazards, clocks: int, count: int) -> Lanes:
-    def zeros(*shape: int, dtype: type = np.int32) -> Array:
-        return np.zeros(shape, dtype)
+class _Who(NamedTuple):
+    """What a step knows of each lane's person."""
 
-    by_hazard = (len(hazards.to), count)
+    cohort: Array
+    start_age: Array
+    fixed: list[Array]
+    period: Array
+    key: Words
+
+
+def first_lanes(slots: int, clocks: int, count: int) -> Lanes:
+    whole, by_slot = np.zeros(count, np.int32), np.zeros((slots, count), np.int32)
     return Lanes(
         person=np.arange(count, dtype=np.int32),
+        attempt=whole,
         is_new=np.ones(count, bool),
-        attempt=zeros(count),
-        events=zeros(count),
-        time=zeros(count, dtype=float),
-        period=zeros(count),
-        traits=zeros(len(hazards.bits), count),
-        origins=zeros(clocks + clocks % 2 or 2, count, dtype=float),
-        cell=zeros(*by_hazard),
-        used=zeros(*by_hazard, dtype=float),
-        fired=zeros(*by_hazard, dtype=np.uint32),
+        is_told=np.zeros(count, bool),
+        events=whole,
+        time=np.zeros(count),
+        state=whole,
+        held=whole,
+        origins=np.zeros((clocks, count)),
+        hazard=whole,
+        row=by_slot,
+        goal=by_slot.astype(float),
+        fired=by_slot.astype(np.uint32),
         taken=np.int32(count),
         capped=np.int32(0),
         lost=np.int32(-1),
     )
 
 
-def advance(most: int, hazards: Hazards, people: People, lanes: Lanes) -> tuple[Lanes, Steps]:
-    """Up to `most` steps, each field with the step as its first axis. Needs 64-bit mode."""
+def advance(
+    most: int, model: tuple[Hazards, Cohorts], blocks: tuple[People, Lanes]
+) -> tuple[Lanes, Steps, Array]:
+    """Steps [block, step, ...] until all lives are over or `most` are taken, and their number.
 
-    def step(carry: tuple[Array, Lanes, Steps]) -> tuple[Array, Lanes, Steps]:
-        number, lanes, steps = carry
-        lanes, found = _step(hazards, people, lanes)
-        return (
-            number + 1,
-            lanes,
-            jax.tree.map(lambda all, own: all.at[number].set(own), steps, found),
-        )
+    The blocks lie along the first axis, and share nothing. Needs 64-bit mode.
+    """
+    people, lanes = blocks
+    step = partial(jax.vmap(partial(_step, *model)), people)
 
-    def is_busy(carry: tuple[Array, Lanes, Steps]) -> Array:
-        return (carry[0] < most) & (carry[1].person < people.count).any()
+    def onward(carry: tuple[Lanes, Steps, Array]) -> tuple[Lanes, Steps, Array]:
+        lanes, steps, number = carry
+        lanes, found = step(lanes)
+        steps = jax.tree.map(lambda all, own: all.at[:, number].set(own), steps, found)
+        return lanes, steps, number + 1
 
-    ones = (lanes.person, lanes.attempt, lanes.time, lanes.time, lanes.person, lanes.person)
-    empty = (jnp.full((most, *a.shape), -1, a.dtype) for a in (*ones, lanes.traits, lanes.origins))
-    return jax.lax.while_loop(is_busy, step, (jnp.int32(0), lanes, Steps(*empty)))[1:]
+    def is_busy(carry: tuple[Lanes, Steps, Array]) -> Array:
+        return (carry[2] < most) & (carry[0].person < people.count[:, None]).any()
 
+    def room(own: Array) -> Array:
+        return jnp.zeros((len(own), most, *own.shape[1:]), own.dtype)
 
-def _step(hazards: Hazards, people: People, lanes: Lanes) -> tuple[Lanes, Steps]:
-    is_busy, person = lanes.person < people.count, jnp.minimum(lanes.person, people.count - 1)
-    cohort, rates = _at(people.cohort, person), hazards.rates
-    lanes = _begun(hazards, lanes, cohort, _at(people.traits, (slice(None), person)))
-    time, traits, every = lanes.time, lanes.traits, jnp.arange(len(hazards.to))[:, None]
-    counter = (_at(people.number, person), lanes.attempt.astype(jnp.uint32))
-    keys = (_at(people.keys[0], cohort), _at(people.keys[1], cohort))
-    key = threefry(*_apart(hazards, (keys, counter)))
-    exponential = _exponential(threefry(key, (hazards.stream[:, None], lanes.fired))[0])
-
-    held = (hazards.bits[:, None] * traits).sum(axis=0, dtype=jnp.int32)
-    is_on = (held & hazards.asks[:, None]) == hazards.wants[:, None]
-    is_on &= _at(hazards.is_living, traits[0])
-    is_on, row, x = _apart(hazards, (is_on, *_place(rates, every, cohort, lanes)))
-    first_edge, cells = rates.first_edge[:, None], rates.cells[:, None]
-    so_far = _integral(hazards, row, first_edge, lanes.cell, x)
-    goal = so_far + jnp.maximum(exponential - lanes.used, 0.0)
-    delay = jnp.where(
-        is_on, jnp.maximum(_inverse(hazards, row, first_edge, cells, goal) - x, 0), jnp.inf
+    like = Steps(
+        *(lanes.person, lanes.attempt, lanes.is_new, lanes.time, lanes.time, lanes.hazard),
+        *(lanes.state, lanes.state, lanes.held, (lanes.time,) * lanes.origins.shape[1]),
     )
-    delay = _apart(hazards, delay)
-    hazard, least = jnp.zeros_like(person), delay[0]
-    for number in range(1, len(delay)):
-        hazard, least = (
-            jnp.where(delay[number] < least, number, hazard),
-            jnp.minimum(least, delay[number]),
-        )
-    hazard, soonest = _apart(hazards, (hazard, time + least))
+    start = lanes, jax.tree.map(room, like), jnp.int32(0)
+    lanes, steps, number = jax.lax.while_loop(is_busy, onward, start)
+    return lanes, steps, jnp.full_like(people.count, number)
 
-    must_stop = (is_on & (rates.period_stride[:, None] > 0)).any(axis=0)
-    stop = jnp.where(must_stop, _at(hazards.periods, lanes.period + 1), jnp.inf)
-    stop = jnp.minimum(stop, _at(hazards.ends, cohort))
+
+def _step(hazards: Hazards, cohorts: Cohorts, people: People, lanes: Lanes) -> tuple[Lanes, Steps]:
+    is_busy = lanes.person < people.count
+    # The last first: a warm-up makes the old slow, and the young then fill the other lanes.
+    person = jnp.maximum(people.count - 1 - lanes.person, 0)
+    cohort = at(people.cohort, person)
+    own = jax.tree.map(lambda values: at(values, cohort), cohorts)
+    lanes = _begun(lanes, own.begins, at(people.state, person), at(people.held, person))
+    counter = at(people.number, person), lanes.attempt.astype(jnp.uint32)
+    period = lookup.cell_at(hazards.tables, hazards.periods, lanes.time)
+    fixed = [at(values, person) for values in people.fixed]
+    key = threefry(*apart(hazards.tables, (own.key, counter)))
+    who = _Who(cohort, own.start_age, fixed, period, key)
+
+    lanes, hazard, fired, soonest, must_stop = _race(hazards, who, lanes)
+    stop = at(hazards.tables.edges, hazards.periods.first_edge + period + 1)
+    stop = jnp.minimum(jnp.where(must_stop, stop, jnp.inf), own.ends)
     fires, end = is_busy & (soonest < stop), jnp.minimum(soonest, stop)
-    x += end - time
-    cell = _search(hazards.edges, first_edge, cells, x, hazards.turns)
-    used = lanes.used + jnp.where(is_on, _integral(hazards, row, first_edge, cell, x) - so_far, 0)
-    period = _search(hazards.periods, jnp.int32(0), hazards.period_count, end, hazards.turns)
-    lanes = lanes._replace(time=end, period=period, cell=cell, used=used)
+    to, gives = at(hazards.to, hazard), jnp.where(fires, at(hazards.gives, hazard), 0)
+    kills = _kills(hazards, who, lanes, hazard, fired, end)
+    moves = fires & (to >= 0) & ((gives == 0) | kills)
 
-    counter = _at(hazards.stream, hazard), _at(lanes.fired, (hazard, jnp.arange(len(hazard))))
-    luck = _apart(hazards, (threefry(key, _apart(hazards, counter))[1] + 0.5) / 2**32)
-    after = _after_event(
-        hazards, lanes, hazard, fires, luck < _fatality(hazards, hazard, cohort, lanes)
-    )
+    is_told = is_busy & (end >= own.told_from)
     found = Steps(
-        jnp.where(is_busy, person, -1),
-        lanes.attempt,
-        time,
-        end,
-        jnp.where(fires, hazard, -1),
-        after.traits[0],
-        traits,
-        lanes.origins,
+        person=jnp.where(is_told, person, -1),
+        attempt=lanes.attempt,
+        is_first=~lanes.is_told,
+        start=jnp.maximum(lanes.time, own.told_from),
+        end=end,
+        hazard=jnp.where(fires, hazard, -1),
+        state=lanes.state,
+        state_after=jnp.where(moves, to, lanes.state),
+        held=lanes.held,
+        origins=tuple(lanes.origins),
     )
-    return _followed(hazards, after, cohort, is_busy, fires), found
+    lanes = lanes._replace(
+        is_told=is_told,
+        events=lanes.events + fires,
+        time=end,
+        state=found.state_after,
+        held=lanes.held | gives,
+        hazard=found.hazard,
+    )
+    return _followed(hazards, lanes, own, cohort, is_busy), found
 
 
-def _begun(hazards: Hazards, lanes: Lanes, cohort: Array, traits: Array) -> Lanes:
-    begins = _at(hazards.begins, cohort)
-    fresh = {
-        "events": 0,
-        "time": begins,
-        "period": _at(hazards.first_period, cohort),
-        "traits": traits,
-        "origins": begins,
-        "cell": _at(hazards.first_cell, (slice(None), cohort)),
-        "used": 0.0,
-        "fired": 0,
-    }
+def _begun(lanes: Lanes, begins: Array, state: Array, held: Array) -> Lanes:
+    fresh = {"is_told": False, "events": 0, "hazard": -1, "state": state, "held": held}
+    fresh |= {"time": begins, "origins": begins}
     return lanes._replace(
         **{n: jnp.where(lanes.is_new, v, getattr(lanes, n)) for n, v in fresh.items()}
     )
 
 
-def _after_event(
-    hazards: Hazards, lanes: Lanes, hazard: Array, fires: Array, kills: Array
-) -> Lanes:
-    to, gives, clock = (
-        jnp.where(fires, _at(own, hazard), -1)
-        for own in (hazards.to, hazards.gives, hazards.restarts)
+def _race(hazards: Hazards, who: _Who, lanes: Lanes) -> tuple[Lanes, Array, Array, Array, Array]:
+    """The hazard that is due first, how often its slot has fired, when it is due, and whether any
+    rate holds only until the period ends."""
+    tables, pairs = hazards.tables, hazards.slots[..., None]
+    is_alive, restarted = at(hazards.is_living, lanes.state), at(hazards.restarts, lanes.hazard + 1)
+    is_alive, restarted, held, state, fixed = apart(
+        tables, (is_alive, restarted, lanes.held, lanes.state, who.fixed)
     )
-    traits = jnp.where(jnp.arange(len(lanes.traits))[:, None] == gives, 1, lanes.traits)
-    moves = (to >= 0) & ((gives < 0) | kills)
-    is_own = fires & (jnp.arange(len(hazards.to))[:, None] == hazard)
-    return lanes._replace(
-        events=lanes.events + fires,
-        traits=traits.at[0].set(jnp.where(moves, to, traits[0])),
-        origins=jnp.where(
-            jnp.arange(len(lanes.origins))[:, None] == clock, lanes.time, lanes.origins
-        ),
-        cell=jnp.where((clock >= 0) & (hazards.rates.clock[:, None] == clock), 0, lanes.cell),
-        used=jnp.where(is_own, 0.0, lanes.used),
-        fired=lanes.fired + is_own,
-    )
+    is_first, is_second = ((held & hazards.asks[own]) == hazards.wants[own] for own in pairs)
+    is_on = is_alive & (is_first | is_second)
+
+    def chosen(first: Array, second: Array) -> Array:
+        return jnp.where(is_second, second, first)
+
+    hazard = chosen(*pairs)
+    both = [jax.tree.map(lambda values, own=own: values[own], hazards.rates) for own in pairs]
+    rates = jax.tree.map(chosen, *(own._replace(strides=None) for own in both))
+    offset = chosen(*(_offset(own, state, fixed, held, who.period) for own in both))
+    origin = _origin(rates.clock, lanes.origins, who.start_age)
+    is_restarted = (restarted >= 0) & (rates.clock == restarted)
+    has_fired = (lanes.hazard == pairs[0]) | (lanes.hazard == pairs[1])
+    fired = jnp.where(lanes.is_new, 0, lanes.fired + has_fired)
+    exponential = _exponential(threefry(who.key, (hazards.stream[pairs[0]], fired))[0])
+    hazard, offset, axes, x = apart(tables, (hazard, offset, rates.axes, lanes.time - origin))
+    row = jnp.where(is_on, at(hazards.rate_rows, (hazard, who.cohort)) + offset, 0)
+
+    # What is left of each exponential is carried over to the row that now holds.
+    spent, so_far = apart(tables, lookup.integrals(tables, axes, x, lanes.row, row))
+    goal = jnp.where(lanes.is_new | has_fired, exponential, jnp.maximum(lanes.goal - spent, 0.0))
+    goal += jnp.where(is_restarted, 0.0, so_far)
+    due = apart(tables, lookup.inverse(tables, axes, row, goal))
+    due += jnp.where(is_restarted, lanes.time, origin)
+
+    winner = due[0], hazard[0], fired[0]
+    for rival in zip(due[1:], hazard[1:], fired[1:], strict=True):
+        winner = jax.tree.map(partial(jnp.where, rival[0] < winner[0]), rival, winner)
+    must_stop = (is_on & (rates.period_stride > 0)).any(axis=0)
+    soonest, hazard, count, must_stop = apart(tables, (*winner, must_stop))
+    is_clock = jnp.arange(len(lanes.origins))[:, None] == restarted
+    origins = jnp.where(is_clock, lanes.time, lanes.origins)
+    lanes = lanes._replace(origins=origins, row=row, goal=goal, fired=fired)
+    return lanes, hazard, count, jnp.maximum(soonest, lanes.time), must_stop
 
 
-def _followed(hazards: Hazards, lanes: Lanes, cohort: Array, is_busy: Array, fires: Array) -> Lanes:
+def _kills(
+    hazards: Hazards, who: _Who, lanes: Lanes, hazard: Array, fired: Array, time: Array
+) -> Array:
+    tables = hazards.tables
+    term = jax.tree.map(lambda values: at(values, hazard), hazards.fatalities)
+    row = at(hazards.fatality_rows, (hazard, who.cohort))
+    row += _offset(term, lanes.state, who.fixed, lanes.held, who.period)
+    x = time - _origin(term.clock, lanes.origins, who.start_age)
+    chance = lookup.value(tables, term.axes, row, x)
+    word = threefry(who.key, apart(tables, (at(hazards.stream, hazard), fired)))[1]
+    return (apart(tables, word) + 0.5) / 2**32 < chance
+
+
+def _followed(hazards: Hazards, lanes: Lanes, own: Cohorts, cohort: Array, is_busy: Array) -> Lanes:
     """A life that ends before its cohort enters is tried again. Others make way for the next."""
-    died = fires & ~_at(hazards.is_living, lanes.traits[0])
+    fires = lanes.hazard >= 0
+    died = fires & ~at(hazards.is_living, lanes.state)
     is_capped = fires & ~died & (lanes.events >= limits.EVENTS)
-    again = died & (lanes.time < _at(hazards.enters, cohort))
-    is_over = is_busy & ~again & (died | is_capped | (lanes.time >= _at(hazards.ends, cohort)))
+    again = died & (lanes.time < own.enters)
+    is_over = is_busy & ~again & (died | is_capped | (lanes.time >= own.ends))
     turn = jnp.cumsum(is_over, dtype=jnp.int32)
     is_lost = again & (lanes.attempt >= limits.WARM_UPS)
     return lanes._replace(
@@ -256,74 +297,24 @@ def _followed(hazards: Hazards, lanes: Lanes, cohort: Array, is_busy: Array, fir
     )
 
 
-def _place(terms: Terms, term: Array, cohort: Array, lanes: Lanes) -> tuple[Array, Array]:
-    """Where a term's row starts in the flat arrays, and how far along its axis each lane is."""
-    row = _at(terms.row, (term, cohort)) + _at(terms.period_stride, term) * lanes.period
-    for trait, values in enumerate(lanes.traits):
-        row += _at(terms.strides[:, trait], term) * values
-    origin = -_at(terms.shift, (term, cohort))
-    for clock, own in enumerate(lanes.origins):
-        origin = jnp.where(_at(terms.clock, term) == clock, own, origin)
-    return row, lanes.time - origin
+def _offset(terms: Terms, state: Array, fixed: list[Array], held: Array, period: Array) -> Array:
+    """Of a person's row, from the first of their cohort."""
+    conditions = terms.strides.shape[-1] - 1 - len(fixed)
+    traits = [state, *fixed, *((held >> bit) & 1 for bit in range(conditions))]
+    parts = (terms.strides[..., number] * own for number, own in enumerate(traits))
+    return sum(parts, terms.period_stride * period)
 
 
-def _piece(hazards: Hazards, row: Array, first_edge: Array, cell: Array) -> tuple[Array, ...]:
-    left, before = _at(hazards.edges, first_edge + cell), _at(hazards.integral, row + cell)
-    width = _at(hazards.edges, first_edge + cell + 1) - left
-    mass = _at(hazards.integral, row + cell + 1) - before
-    return _apart(hazards, (left, width, before, mass, _at(hazards.bend, row + cell)))
-
-
-def _integral(hazards: Hazards, row: Array, first_edge: Array, cell: Array, x: Array) -> Array:
-    left, width, before, mass, bend = _piece(hazards, row, first_edge, cell)
-    share = jnp.clip((x - left) / width, 0.0, 1.0)
-    return before + share * (mass + bend * (share - 1))
-
-
-def _inverse(hazards: Hazards, row: Array, first_edge: Array, cells: Array, goal: Array) -> Array:
-    """Where the integral reaches `goal`, or infinity."""
-    cell = _search(hazards.integral, row, cells, goal, hazards.turns)
-    left, width, before, mass, bend = _piece(hazards, row, first_edge, cell)
-    rest, slope = goal - before, mass - bend
-    root = slope + jnp.sqrt(jnp.maximum(slope * slope + 4 * bend * rest, 0.0))
-    return jnp.where(rest < mass, left + width * 2 * rest / jnp.maximum(root, 1e-300), jnp.inf)
-
-
-def _fatality(hazards: Hazards, hazard: Array, cohort: Array, lanes: Lanes) -> Array:
-    row, x = _place(hazards.fatalities, hazard, cohort, lanes)
-    first_edge, cells = (_at(own, hazard) for own in hazards.fatalities[:2])
-    cell = _search(hazards.edges, first_edge, cells, x, hazards.turns)
-    left, width, _, mass, bend = _piece(hazards, row, first_edge, cell)
-    return (mass + bend * (2 * (x - left) / width - 1)) / width
-
-
-def _search(rising: Array, first: Array, count: Array, value: Array, turns: Array) -> Array:
-    """The last of `count` entries from `first` that is at most `value`, or else 0."""
-
-    def turn(number: Array, found: Array) -> Array:
-        for halving in reversed(range(HALVINGS_IN_A_TURN)):
-            step = jnp.int32(1) << ((turns - 1 - number) * HALVINGS_IN_A_TURN + halving)
-            trial = jnp.minimum(found + step, count - 1)
-            found = jnp.where(_at(rising, first + trial) <= value, trial, found)
-        return found
-
-    return jax.lax.fori_loop(jnp.int32(0), turns, turn, jnp.zeros(value.shape, jnp.int32))
-
-
-def _apart(hazards: Hazards, values: Array) -> Array:
-    """Keeps XLA from fusing across this point, as it fuses nothing across a branch.
-
-    On a CPU, a loop with a gather or a reduction in it is not vectorised, however long the rest.
-    """
-    zeros = partial(jax.tree.map, jnp.zeros_like, values)
-    return jax.lax.cond(hazards.turns >= 0, lambda: values, zeros)
+def _origin(clock: Array, origins: Array, start_age: Array) -> Array:
+    """The time at which a term's axis is at 0."""
+    origin = jnp.where(clock == ALONG_AGE, -start_age, 0.0)
+    for number, own in enumerate(origins):
+        origin = jnp.where(clock == number, own, origin)
+    return origin
 
 
 def _exponential(word: Array) -> Array:
-    """In 32 bits, which are many times quicker and keep their relative precision near 0."""
-    uniform = (word.astype(jnp.float32) + 0.5) * np.float32(2**-32)
-    return -jnp.log1p(-jnp.minimum(uniform, np.float32(1 - 2**-24))).astype(float)
-
-
-def _at(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """In 32 bits. The series keeps their relative precision near 0; `log1p` is not vectorised."""
+    u, rest = ((own.astype(jnp.float32) + 0.5) * 2**-32 for own in (word, ~word))
+    series = u * (1 + u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u / 5))))
+    return jnp.where(u < 1 / 32, series, -jnp.log(rest))

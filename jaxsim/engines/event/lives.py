@@ -1,213 +1,102 @@
-"""Draws people, and runs the kernel on a block of them."""
+"""Runs the kernel on blocks of people, on every device and host."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsim import limits
-from jaxsim.arrays import Array, Floats, Integers
+from jaxsim.arrays import Array, Integers
 from jaxsim.engines import devices
 from jaxsim.engines.event import kernel, packing
-from jaxsim.engines.event.reading import Averages, Moments, Setting
+from jaxsim.engines.event.crowd import BLOCK, Block, Crowd
+from jaxsim.engines.event.reading import Setting
 from jaxsim.engines.event.spells import Spells
-from jaxsim.engines.event.terms import STATE, Hazard, Term, clocks_of, sizes_of
-from jaxsim.engines.layout import TIME_IN_STATE, TOLERANCE
-from jaxsim.engines.random import stream_key, threefry
+from jaxsim.engines.event.terms import Hazard, clocks_of
 from jaxsim.errors import ModelError
-from jaxsim.formula.scope import Formula
 
-BLOCK = 2**16  # people; fixed, so that no sum depends on the device
-_CPU_LANES, _GPU_LANES = 1024, 2**14
-_STEPS_PER_CALL = 2**17  # over all lanes
+Answer = TypeVar("Answer")
 
-
-class Block(NamedTuple):
-    cohort: Integers
-    number: Integers
-
-    @property
-    def span(self) -> tuple[int, int]:
-        return int(self.cohort[0]), int(self.cohort[-1]) + 1
+_LANES = 512  # of each block, whatever the device
+_STEPS = 4 * BLOCK // _LANES  # in one call; a block whose lives need more takes another
+_GPU_BLOCKS = 16  # at a time, at most: the host could not tally more
 
 
-def tasks(people: Integers) -> list[range]:
-    """Runs of the people of all cohorts, one after another."""
-    total = int(people.sum())
-    return [range(first, min(first + BLOCK, total)) for first in range(0, total, BLOCK)]
+class Stretch(NamedTuple):
+    """What one call of the kernel found in one block."""
 
-
-def block_of(people: Integers, task: range) -> Block:
-    firsts = people.cumsum() - people
-    counts = np.diff(np.clip(np.append(firsts, people.sum()), task.start, task.stop))
-    cohort = np.repeat(np.arange(len(people)), counts)
-    return Block(cohort, np.arange(task.start, task.stop) - firsts[cohort])
-
-
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    trait: str
-    given: dict[str, int]  # the earlier traits that its shares read
-    thresholds: Floats  # [cohort, combination of them, value but the last]
-
-
-class Crowd:
-    """A scenario's people as they start. The same number in the same cohort is the same person."""
-
-    def __init__(self, setting: Setting, seed: int, draw: int) -> None:
-        self.setting, scenario = setting, setting.scenario
-        timeline, traits = scenario.timeline, scenario.health.traits
-        ages = timeline.start_age if timeline.ages else [None] * timeline.cohorts
-        names = (f"lives {own!r} {age}" for own, age in zip(timeline.levels, ages, strict=True))
-        words = np.array([stream_key(seed, name) for name in names])[..., 0]
-        self.keys = np.stack(threefry((words[:, 0], words[:, 1]), (np.uint32(draw), np.uint32(0))))
-        nothing = scenario.scope.formula(0.0, "start")
-        start = [scenario.start.get(state, nothing) for state in range(len(scenario.states.names))]
-        shares = [(trait.name, trait.shares) for trait in traits]
-        shares.insert(len(traits) - len(scenario.health.conditions), (STATE, start))
-        self.choices = [self._choice(name, own) for name, own in shares]
-
-    def traits(self, block: Block) -> dict[str, Integers]:
-        found: dict[str, Integers] = {}
-        key = (self.keys[0][block.cohort], self.keys[1][block.cohort])
-        for choice in self.choices:
-            row = block.cohort
-            for name, size in choice.given.items():
-                row = row * size + found[name]
-            thresholds = choice.thresholds.reshape(-1, choice.thresholds.shape[-1] or 1)
-            uniform: Array = 0.5
-            if ((thresholds > 0) & (thresholds < 1)).any():
-                stream = stream_key(0, choice.trait)[0] | np.uint32(2**31)  # apart from attempts
-                uniform = (threefry(key, (block.number.astype(np.uint32), stream))[0] + 0.5) / 2**32
-            found[choice.trait] = np.zeros(len(row), np.int32)
-            for column in thresholds.T if thresholds.size else ():
-                found[choice.trait] += column[row] < uniform
-        return {name: found[name] for name in sizes_of(self.setting.scenario)}
-
-    def unchanging(self, block: Block) -> Spells:
-        """The block's lives, if nothing ever happened."""
-        calendar, traits = self.setting.calendar, self.traits(block)
-        start, end = calendar.begins[block.cohort], calendar.ends[block.cohort]
-        origins = dict.fromkeys(clocks_of(self.setting.scenario), start)
-        none = np.zeros(len(start), int)
-        rest = (none, start, end, none - 1, traits[STATE], traits, origins)
-        return Spells(calendar.periods, block.span, block.cohort, block.number, *rest)
-
-    def _choice(self, trait: str, shares: Sequence[Formula]) -> _Choice:
-        # Nobody has died yet, so a percentile is the middle of its bin.
-        setting = replace(self.setting, averages=Averages(self.setting.averages.values))
-        scenario, calendar = setting.scenario, setting.calendar
-        names = Term(scenario, dict(enumerate(shares))).names
-        given = {n: size for n, size in sizes_of(scenario).items() if n in names and n != trait}
-        shape = (len(calendar.ends), *given.values(), 1, 1)
-        limits.refuse_above(
-            limits.EVENT_CELLS, math.prod(shape) * len(shares), f"shares of {trait}"
-        )
-        cohort, *values, _, _ = np.indices(shape, sparse=True)
-        time = (calendar.begins if trait in scenario.health.conditions else calendar.enters)[cohort]
-        personal = {**dict(zip(given, values, strict=True)), TIME_IN_STATE: np.zeros(())}
-        columns = []
-        for value, share in enumerate(shares):
-            moments = Moments(cohort, time, personal | {trait: np.array(value)})
-            own = np.broadcast_to(setting.values(share, names, moments), shape)
-            wrong = ~(np.abs(own - 0.5) <= 0.5 + TOLERANCE)
-            setting.refuse(
-                share, names, moments, own, wrong, "the share is {:.13g}, outside 0 to 1"
-            )
-            columns.append(own)
-        total, moments = np.sum(columns, axis=0), Moments(cohort, time, personal)
-        if trait == STATE:
-            has_rest = scenario.rest is not None
-            trouble = 'leaving less than nothing for "rest"' if has_rest else "not 1"
-            wrong = (total - 1 if has_rest else np.abs(total - 1)) > TOLERANCE
-            place = replace(shares[0], place="start")
-            setting.refuse(
-                place, names, moments, total, wrong, f"the shares sum to {{:.14g}}, {trouble}"
-            )
-            if scenario.rest is not None:
-                columns[scenario.rest] = 1 - total
-        return _Choice(trait, given, np.cumsum(np.stack(columns, axis=-1), axis=-1)[..., :-1])
+    block: int
+    spells: Spells
+    capped: int  # lives stopped at the most events
 
 
 class Lives:
-    """The crowd's hazards, tabulated and on the device."""
+    """The crowd's hazards, tabulated and on the devices."""
 
     def __init__(self, crowd: Crowd, setting: Setting, hazards: Sequence[Hazard], *, strict: bool):
         self.crowd, self.setting, self.clocks = crowd, setting, clocks_of(setting.scenario)
         tables = packing.tabulated(setting, hazards, strict=strict)
         self.negative = {table.term.place: table.negative for table in tables if table.negative}
-        self.lanes = _CPU_LANES if devices.on_cpu() else _GPU_LANES
-        with jax.enable_x64(True):
-            self.hazards = jax.device_put(packing.packed(setting, hazards, tables))
+        self.hazards = devices.on_every_device(packing.packed(setting, hazards, tables))
+        slots, clocks = self.hazards.slots.shape[1], packing.even(len(self.clocks))
+        self._lanes = kernel.first_lanes(slots, clocks, _LANES)
 
-    def people(self, block: Block, traits: Sequence[Integers]) -> kernel.People:
-        """The last first: a warm-up makes the old slow, and the young then fill the other lanes."""
+    def lived(self, blocks: Sequence[Block], *, warm_up: bool = False) -> Iterator[Stretch]:
+        """Only with `warm_up` are the times before a cohort enters kept."""
+        together = len(devices.in_use())
+        if not devices.on_cpu():
+            step = 48 + 8 * len(self._lanes.origins)  # bytes; a loop may hold its steps twice
+            together *= devices.fitting(2 * _STEPS * _LANES * step, _GPU_BLOCKS)
+        for first in range(0, len(blocks), together):
+            for own in self._together(blocks[first : first + together], warm_up):
+                yield own._replace(block=first + own.block)
 
-        def padded(values: Array, dtype: type, *rows: int) -> Array:
-            return packing.grown(np.asarray(values, dtype)[..., ::-1], *rows, BLOCK)
+    def whole(self, people: Integers, columns: Sequence[str]) -> list[Spells]:
+        """The spells of so many `people` in each cohort, those of any warm-up too, block by block."""
 
-        return kernel.People(
-            np.int32(len(block.cohort)),
-            padded(block.cohort, np.int32),
-            padded(block.number, np.uint32),
-            padded(traits, np.int32, len(self.hazards.bits)),
-            packing.grown(self.crowd.keys, 2, len(self.hazards.ends)),
-        )
+        def work(task: range) -> list[Spells]:
+            found: list[Stretch] = []
+            for own in self.lived(self.crowd.blocks(people, task), warm_up=True):
+                found.append(own._replace(spells=own.spells.only(*columns)))
+                _refuse_too_many([kept.spells for kept in found])
+            return [own.spells for own in sorted(found, key=itemgetter(0))]
 
-    def lived(
-        self, block: Block, traits: dict[str, Integers], *, warm_up: bool = False
-    ) -> Iterator[tuple[Spells, int]]:
-        """Spells, some at a time, and how many lives were stopped at the most events among them.
+        found: list[Spells] = []
+        for answer in devices.in_parallel(or_refusal(work), tasks(people)):
+            found += unless_refused(answer)
+            _refuse_too_many(found)
+        return found
 
-        Only with `warm_up` are the times before a cohort enters kept. Needs JAX's 64-bit mode.
-        """
-        calendar, count = self.setting.calendar, len(block.cohort)
-        people = jax.device_put(self.people(block, list(traits.values())))
-        lanes = kernel.first_lanes(self.hazards, len(self.clocks), self.lanes)
-        while (lanes.person < count).any():
-            capped = int(lanes.capped)
-            advance = devices.compiled(kernel.advance)
-            lanes, steps = jax.device_get(
-                advance(_STEPS_PER_CALL // self.lanes, self.hazards, people, lanes)
-            )
-            self._refuse_lost(int(lanes.lost))
-            kept = np.flatnonzero(steps.person >= 0)
-            person = count - 1 - steps.person.take(kept)
-            cohort, start, end = block.cohort[person], steps.start.take(kept), steps.end.take(kept)
-            if not warm_up and self.setting.scenario.warm_up_from is not None:
-                counts = np.flatnonzero(
-                    (end > calendar.enters[cohort]) | (end >= calendar.ends[cohort])
-                )
-                kept, person, cohort, end = (
-                    kept[counts],
-                    person[counts],
-                    cohort[counts],
-                    end[counts],
-                )
-                start = np.maximum(start[counts], calendar.enters[cohort])
-            step, lane = np.divmod(kept, self.lanes)
+    def arguments(self, blocks: Sequence[Block], *, warm_up: bool) -> tuple[Array, Array]:
+        """Those of the kernel. Each device has a power of two of blocks, so that they halve."""
+        count = len(devices.in_use())
+        count <<= ((len(blocks) - 1) // count).bit_length()
+        people = [_people(block) for block in blocks]
+        people += [people[0]._replace(count=np.int32(0))] * (count - len(blocks))
+        split = jax.tree.map(lambda *own: np.stack(own), *((own, self._lanes) for own in people))
+        cohorts = packing.cohorts(self.setting, self.crowd.key, warm_up=warm_up)
+        return (self.hazards, cohorts), split
 
-            def by_name(names: Sequence[str], values: Array, at: Array = (step, lane)) -> Array:
-                flat = at[0] * values[0].size + at[1]
-                return {name: values.take(flat + n * self.lanes) for n, name in enumerate(names)}
+    def _together(self, blocks: Sequence[Block], warm_up: bool) -> Iterator[Stretch]:
+        model, (people, lanes) = self.arguments(blocks, warm_up=warm_up)
+        while (lanes.person < people.count[:, None]).any():
+            capped, split = lanes.capped, (people, lanes)
+            lanes, steps, taken = devices.sharded(kernel.advance, _STEPS, model, split, axis=0)
+            for number, block in enumerate(blocks):
+                self._refuse_lost(int(lanes.lost[number]))
+                own = jax.tree.map(itemgetter((number, slice(taken[number]))), steps)
+                spells = self._spells(block, jax.tree.map(np.ravel, own), warm_up)
+                if (stopped := int(lanes.capped[number] - capped[number])) or len(spells):
+                    yield Stretch(number, spells, stopped)
 
-            spells = Spells(
-                calendar.periods,
-                block.span,
-                cohort,
-                block.number[person],
-                steps.attempt.take(kept),
-                start,
-                end,
-                steps.hazard.take(kept),
-                steps.state_after.take(kept),
-                by_name(list(traits), steps.traits),
-                by_name(self.clocks, steps.origins),
-            )
-            yield spells, int(lanes.capped) - capped
+    def _spells(self, block: Block, steps: kernel.Steps, warm_up: bool) -> Spells:
+        calendar, columns = self.setting.calendar, steps._asdict()
+        columns |= zip(self.clocks, columns.pop("origins"), strict=False)
+        spells = Spells(calendar.periods if warm_up else calendar.counted, block, columns)
+        spells = spells.where(steps.person >= 0)
+        return spells.changed(person=spells["person"].astype(np.intp))
 
     def _refuse_lost(self, cohort: int) -> None:
         if cohort >= 0:
@@ -217,3 +106,46 @@ class Lives:
                 f"of {calendar.start_age[cohort] + calendar.enters[cohort]:g}. Give that age a "
                 "size of 0, or check the rates of death"
             )
+
+
+def _refuse_too_many(found: Sequence[Spells]) -> None:
+    limits.refuse_above(
+        limits.PILOT_EVENTS, sum(map(len, found)), "events to average over or to log"
+    )
+
+
+def _people(block: Block) -> kernel.People:
+    def padded(values: Array, dtype: type = np.int32) -> Array:
+        return packing.grown(values.astype(dtype), BLOCK)
+
+    fixed = np.zeros((packing.even(len(block.fixed)), BLOCK), np.int32)
+    for row, values in zip(fixed, block.fixed.values(), strict=False):
+        row[: len(values)] = values
+    cohort, state, held = map(padded, (block.cohort, block.state, block.held))
+    number = padded(block.number, np.uint32)
+    return kernel.People(np.int32(len(block.cohort)), cohort, number, state, held, fixed)
+
+
+def tasks(people: Integers) -> Iterator[range]:
+    """Runs of so many `people` in each cohort. Checkpoints count them, so memory has no say."""
+    size = BLOCK * len(devices.in_use()) * (1 if devices.on_cpu() else _GPU_BLOCKS)
+    total = int(people.sum())
+    return (range(first, min(first + size, total)) for first in range(0, total, size))
+
+
+def or_refusal(work: Callable[[range], Answer]) -> Callable[[range], Answer | str]:
+    """A refusal travels as an answer, so that every host hears of it at the same task."""
+
+    def attempt(task: range) -> Answer | str:
+        try:
+            return work(task)
+        except ModelError as error:
+            return str(error)
+
+    return attempt
+
+
+def unless_refused(answer: Answer | str) -> Answer:
+    if isinstance(answer, str):
+        raise ModelError(answer)
+    return answer

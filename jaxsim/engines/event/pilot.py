@@ -4,38 +4,38 @@ The last pass follows the very people of the run, unless they are very many. In 
 then average exactly what the population's do, and the pilot adds no error of its own there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from jaxsim import limits
-from jaxsim.arrays import Floats, Integers
-from jaxsim.engines import devices
-from jaxsim.engines.event import lives
-from jaxsim.engines.event.lives import Crowd, Lives
+from jaxsim.arrays import Array, Floats, Integers
+from jaxsim.engines import checkpoints
+from jaxsim.engines.event.accrual import accrued
+from jaxsim.engines.event.crowd import Block, Crowd
+from jaxsim.engines.event.lives import Lives
 from jaxsim.engines.event.reading import Averages, Setting
-from jaxsim.engines.event.spells import Spells, accrued
-from jaxsim.engines.event.terms import STATE, Hazard, summands
+from jaxsim.engines.event.spells import Spells
+from jaxsim.engines.event.terms import STATE, Hazard, clocks_of, is_living, summands
 from jaxsim.engines.event.values import sources
 from jaxsim.errors import ModelError
 
-SETTLED = 0.01  # the change in a pass, after which one more is enough
+Answer = TypeVar("Answer")
+
+# After a pass that changes averages and percentiles by less than these, one more is enough.
+_SETTLED, _SETTLED_RANKS = 0.01, 0.002
 _MOST_PASSES = 25
 _FEWEST_IN_COHORT, _FEWEST, _MOST = 200, 20_000, 500_000  # the last, for the sake of memory
 _STAND_INS = 16
 
 
-def _is_needed(setting: Setting) -> bool:
-    return bool(setting.scenario.scope.averages or setting.scenario.health.factors)
-
-
-def at_the_start(setting: Setting, is_followed: Integers) -> Averages:
+def at_the_start(setting: Setting, people: Integers) -> Averages:
     """The averages if nobody ever changed, which need no simulation."""
     if not _is_needed(setting):
         return Averages()
-    crowd, people = Crowd(setting, 0, 0), _fewest(is_followed)
-    found = [crowd.unchanging(lives.block_of(people, task)) for task in lives.tasks(people)]
+    found = [_unchanging(setting, block) for block in Crowd(setting, 0, 0).blocks(_fewest(people))]
     return _measured(setting, found, strict=True)[0]
 
 
@@ -45,67 +45,87 @@ def settled(
     """From the averages that `setting` has."""
     if not _is_needed(setting):
         return Averages()
+    return _saved(partial(_settled, setting, hazards, people, seed, draw))
+
+
+def _is_needed(setting: Setting) -> bool:
+    return bool(setting.scenario.scope.averages or setting.scenario.health.factors)
+
+
+def _saved(work: Callable[[], Answer]) -> Answer:
+    """Its answer goes into checkpoints, in place of all that was saved on the way to it."""
+
+    def add(answers: list[Answer], answer: Answer) -> int:
+        answers.append(answer)
+        return 0
+
+    return checkpoints.accumulate(lambda _: work(), [0], [], add, lambda _: None, nested=True)[0]
+
+
+def _settled(
+    setting: Setting, hazards: Sequence[Hazard], people: Integers, seed: int, draw: int
+) -> Averages:
     fewest, crowd = _fewest(people), Crowd(setting, seed, 0)
     for _ in range(_MOST_PASSES):
-        averages, years = _measured(setting, _lived(crowd, setting, hazards, fewest), strict=False)
-        change = _change(setting.averages, averages, years)
+        averages, years = _saved(partial(_pass, crowd, setting, hazards, fewest, strict=False))
+        change, shift = _changes(setting.averages, averages, years)
         setting = replace(setting, averages=averages)
-        if change < SETTLED:
+        if change < _SETTLED and shift < _SETTLED_RANKS:
             break
     else:
         raise ModelError(
             f"the averages of base do not settle: after {_MOST_PASSES} trial runs they still "
-            f"change by {change:.1%}. Does a rate depend steeply on an average that it changes?"
+            f"change by {max(change, shift):.1%}. Does a rate depend steeply on an average "
+            "that it changes?"
         )
     everyone = np.maximum(fewest, np.minimum(people, people * (_MOST / people.sum()))).astype(int)
-    found = _lived(Crowd(setting, seed, draw), setting, hazards, everyone)
-    return _measured(setting, found, strict=True)[0]
+    return _pass(Crowd(setting, seed, draw), setting, hazards, everyone, strict=True)[0]
 
 
 def _fewest(people: Integers) -> Integers:
     return (people > 0) * max(_FEWEST_IN_COHORT, _FEWEST // int((people > 0).sum()))
 
 
-def _lived(
-    crowd: Crowd, setting: Setting, hazards: Sequence[Hazard], people: Integers
-) -> list[Spells]:
-    simulated = Lives(crowd, setting, hazards, strict=False)
+def _unchanging(setting: Setting, block: Block) -> Spells:
+    calendar = setting.calendar
+    columns: dict[str, Array] = dict.fromkeys(
+        ["start", *clocks_of(setting.scenario)], calendar.begins[block.cohort]
+    )
+    columns |= {"end": calendar.ends[block.cohort], "person": np.arange(len(block.cohort))}
+    return Spells(calendar.periods, block, columns | {STATE: block.state, "held": block.held})
 
-    def work(task: range) -> list[Spells]:
-        block, found = lives.block_of(people, task), []
-        for own, _ in simulated.lived(block, crowd.traits(block), warm_up=True):
-            found.append(own)
-            limits.refuse_above(limits.PILOT_EVENTS, sum(map(len, found)), "events to average over")
-        return found + _stand_ins(setting, found)
 
-    spells: list[Spells] = []
-    for answer in devices.in_parallel(work, lives.tasks(people)):
-        spells += answer
-        limits.refuse_above(limits.PILOT_EVENTS, sum(map(len, spells)), "events to average over")
-    return spells
+def _pass(
+    crowd: Crowd, setting: Setting, hazards: Sequence[Hazard], people: Integers, *, strict: bool
+) -> tuple[Averages, Floats]:
+    lives = Lives(crowd, setting, hazards, strict=False)
+    found = lives.whole(
+        people, ["person", "start", "end", STATE, "state_after", "held", *lives.clocks]
+    )
+    return _measured(setting, found + _stand_ins(setting, found), strict=strict)
 
 
 def _stand_ins(setting: Setting, found: Sequence[Spells]) -> list[Spells]:
     """The last few of a cohort to die live on, so that no average is over one person or none."""
-    calendar, living = setting.calendar, setting.scenario.states.living
-    is_living = np.isin(np.arange(len(setting.scenario.states.names)), living)
+    calendar, living = setting.calendar, is_living(setting.scenario)
     finals = [
         own.where(
-            is_living[own.traits[STATE]]
-            & (~is_living[own.state_after] | (own.end >= calendar.ends[own.cohort]))
-            & (own.end >= calendar.enters[own.cohort])
+            living[own[STATE]]
+            & (~living[own["state_after"]] | (own["end"] >= calendar.ends[own.cohort]))
+            & (own["end"] >= calendar.enters[own.cohort])
         )
         for own in found
     ]
-    cohort, end = (
-        np.concatenate([getattr(own, name) for own in finals]) for name in ("cohort", "end")
-    )
+    cohort = np.concatenate([own.cohort for own in finals])
+    end = np.concatenate([own["end"] for own in finals])
     order = np.argsort(cohort * (2 * calendar.ends.max() + 1) - end, kind="stable")
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(cohort[order], cohort[order])
     chosen = np.split(rank < _STAND_INS, np.cumsum([len(own) for own in finals])[:-1])
-    lasts = [own.where(is_last) for own, is_last in zip(finals, chosen, strict=True)]
-    return [replace(own, start=own.end, end=calendar.ends[own.cohort]) for own in lasts if len(own)]
+    lasts = (own.where(is_last) for own, is_last in zip(finals, chosen, strict=True))
+    return [
+        own.changed(start=own["end"], end=calendar.ends[own.cohort]) for own in lasts if len(own)
+    ]
 
 
 def _measured(
@@ -114,14 +134,16 @@ def _measured(
     """Each average is worked out with the new values of those inside it. Also the person-years."""
     scenario, calendar = setting.scenario, setting.calendar
     shape = (len(calendar.ends), len(calendar.periods))
-    found = [own.where(np.isin(own.traits[STATE], scenario.states.living)) for own in found]
+    found = [own.where(is_living(scenario)[own[STATE]]) for own in found]
 
     def years_by(sizes: dict[str, int]) -> Floats:
         count = max(sizes.values(), default=1)
         years = np.zeros((shape[0], count, shape[1]))
         for own in found:
-            sums = own.years(own.local * count + own.combination(sizes), len(own.cohorts) * count)
-            years[own.cohorts] += sums.reshape(len(own.cohorts), count, -1)
+            sums = own.years(
+                own.places(own.local * count + own.combination(sizes)), own.block.width * count
+            )
+            years[own.block.cohorts] += sums.reshape(own.block.width, count, -1)
         return years
 
     years = years_by({})[:, 0]
@@ -138,17 +160,17 @@ def _measured(
         total = np.zeros(shape)
         for source in sources(setting, terms, warm_up=True, strict=strict):
             for own in found:
-                total[own.cohorts] += accrued(setting, source, own)[2]
+                total[own.block.cohorts] += accrued(setting, source, own).by_period
         values[name] = total / whole
     return setting.averages, np.nan_to_num(whole)
 
 
-def _change(old: Averages, new: Averages, years: Floats) -> float:
-    """The largest of the averages' mean relative changes."""
-    changes = [0.0]
+def _changes(old: Averages, new: Averages, years: Floats) -> tuple[float, float]:
+    """The largest of the averages' mean relative changes, and of the percentiles' mean shifts."""
+    changes, shifts = [0.0], [0.0]
     for name, values in new.values.items():
         size = np.nansum(np.abs(values) * years)
         changes += [np.nansum(np.abs(values - old.values[name]) * years) / size] if size else []
     for name, ranks in new.ranks.items():
-        changes.append((np.abs(ranks - old.ranks[name]).mean(axis=2) * years).sum() / years.sum())
-    return max(changes)
+        shifts.append((np.abs(ranks - old.ranks[name]).mean(axis=2) * years).sum() / years.sum())
+    return max(changes), max(shifts)

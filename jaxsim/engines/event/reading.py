@@ -1,14 +1,15 @@
 """Evaluates formulas at moments in continuous time, on NumPy, for one draw."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsim.arrays import Array, Floats, Integers, Mask
-from jaxsim.engines.event.calendar import INSTANT, Calendar, calendar_of
+from jaxsim.engines.event.calendar import INSTANT, Calendar
+from jaxsim.engines.event.frame import Frame
 from jaxsim.engines.event.terms import STATE, Term, of_living
 from jaxsim.errors import ModelError, located
 from jaxsim.formula.builder import Value, Whole, fixed
@@ -47,53 +48,6 @@ class Averages:
 
     values: Mapping[str, Floats] = field(default_factory=dict)  # [cohort, period]
     ranks: Mapping[str, Floats] = field(default_factory=dict)  # [cohort, period, edge of a bin]
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """What a scenario's draws have in common."""
-
-    scenario: Scenario
-    absent: Mask | None = None  # the cohorts that are not followed
-
-    @cached_property
-    def calendar(self) -> Calendar:
-        calendar = calendar_of(self.scenario)
-        if self.absent is None:
-            return calendar
-        begins, ends = np.where(self.absent, calendar.enters, [calendar.begins, calendar.ends])
-        return replace(calendar, begins=begins, ends=ends)
-
-    @cached_property
-    def levels(self) -> dict[str, Integers]:
-        """[cohort]: the position of its level in each stratum."""
-        timeline = self.scenario.timeline
-        shape = [len(levels) for levels in timeline.strata.values()] or [1]
-        return dict(zip(timeline.strata, np.unravel_index(timeline.stratum, shape), strict=False))
-
-    @cached_property
-    def in_base(self) -> tuple[Integers, Integers]:
-        """[cohort, period]: the cohort, or -1, and the period of `base` that are alike."""
-        own, base = self.scenario.timeline, (self.scenario.base or self.scenario).timeline
-        calendar = calendar_of(self.scenario.base or self.scenario)
-        dated = own.start_year is not None and base.start_year is not None
-        later = (own.start_year or 0) - (base.start_year or 0) if dated else 0.0
-        is_dated = dated or bool(base.ages)
-
-        def key(levels: Mapping[str, str], age: float) -> object:
-            return tuple(map(levels.get, base.strata)), round(age, 8) if is_dated else None
-
-        known = {
-            key(dict(zip(base.strata, levels, strict=True)), age): cohort
-            for cohort, (levels, age) in enumerate(zip(base.levels, base.start_age, strict=True))
-        }
-        named = (dict(zip(own.strata, levels, strict=True)) for levels in own.levels)
-        cohort = np.array([known.get(k, -1) for k in map(key, named, own.start_age - later)])[
-            :, None
-        ]
-        time = self.calendar.periods.middles + own.start_age[:, None] - base.start_age[cohort]
-        is_there = (cohort >= 0) & (calendar.begins[cohort] < time) & (time < calendar.ends[cohort])
-        return np.where(is_there, cohort, -1), calendar.periods.cell(time)
 
 
 @dataclass(frozen=True, eq=False)

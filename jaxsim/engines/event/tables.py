@@ -1,32 +1,12 @@
-"""Tabulates a term along time, as a straight line in each cell of a grid.
+"""A term as a straight line in each cell of a grid, and its discounted integrals."""
 
-A cell holds the term's integral by Simpson's rule, and is halved until the term is nearly straight
-in it. So a smooth curve needs few cells, and a jump or a pole is found wherever it lies.
-"""
-
-import math
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxsim import limits
 from jaxsim.arrays import Array, Floats, Integers
-from jaxsim.engines.event.calendar import INSTANT, Axis, merged
-from jaxsim.engines.event.reading import Moments, Setting
-from jaxsim.engines.event.terms import STATE, Term
-from jaxsim.errors import located
-from jaxsim.formula.scope import Formula
-from jaxsim.model.health import SINCE
-from jaxsim.model.rates import CERTAIN_DEATH
-
-Kind: TypeAlias = Literal["value", "rate", "rate of death", "probability"]
-
-_BEND, _NEGLIGIBLE = 5e-3, 1e-6  # allowed in a cell: of its own integral, and of the table's
-_MOST_HALVINGS = 50
-_CELLS_AT_ONCE = 2**18
-_MOST_NOISE = 0.02  # of negative cumulative hazard in a life, that a simulated average may cause
-_DATES = {"time", "year", "cycle"}
+from jaxsim.engines.event.calendar import Axis
+from jaxsim.engines.event.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +40,10 @@ class Table:
     def periods(self) -> int:
         return len(self.lines.periods) if self.term.clocks and self.lines.is_dated else 1
 
+    @property
+    def rows_in_a_line(self) -> int:
+        return len(self.mean) // len(self.lines.example)
+
     def remaining(self, rate: float) -> Floats:
         """[row, edge]: the integral from there on, discounted to x = 0 at a continuous rate."""
         if rate not in self._remaining:
@@ -69,15 +53,15 @@ class Table:
             self._remaining[rate] = sums
         return self._remaining[rate]
 
-    def remaining_at(self, row: Integers, x: Floats, rates: list[float]) -> list[Floats]:
+    def remaining_at(self, row: Integers, x: Floats, rates: list[float]) -> dict[float, Floats]:
         cell = self.axis.cell(x)
         share = (x - self.axis.edges[cell]) / self.axis.widths[cell]
         flat = row * len(self.axis) + cell
         mean, rise = self.mean.take(flat), None if self.rise is None else self.rise.take(flat)
-        return [
-            self.remaining(rate).take(flat + row) - self._part(rate, cell, mean, rise, share)
+        return {
+            rate: self.remaining(rate).take(flat + row) - self._part(rate, cell, mean, rise, share)
             for rate in rates
-        ]
+        }
 
     def _part(self, rate: float, cell: Array, mean: Array, rise: Array, share: Array) -> Floats:
         """The discounted integral over the first `share` of a cell."""
@@ -91,173 +75,3 @@ class Table:
         # The integral of u * exp(-y * u) over 0 to 1, whose closed form cancels near y = 0.
         moment = 1 / 2 - y * (1 / 3 - y * (1 / 8 - y * (1 / 30 - y * (1 / 144 - y / 840))))
         return first * (level * (mean - rise / 2) + rise * share * years * moment)
-
-
-def lines_of(setting: Setting, term: Term, *, warm_up: bool) -> Lines:
-    scenario, calendar, timeline = setting.scenario, setting.calendar, setting.scenario.timeline
-    from_base = {*scenario.scope.averages, *(own.percentile for own in scenario.health.factors)}
-    by_cohort = term.names & (from_base | {"_first_cycle", "_last_cycle"})
-    of_cohort, shift = np.zeros(timeline.cohorts, int), np.zeros(timeline.cohorts)
-    by_age = "age" in term.names and bool(timeline.ages) and not (by_cohort or term.names & _DATES)
-    if by_age:
-        shift = calendar.start_age
-    if by_cohort or ("age" in term.names and not by_age):
-        of_cohort = np.arange(timeline.cohorts)
-    elif term.names & timeline.strata.keys():
-        of_cohort = timeline.stratum
-    example = np.unique(of_cohort, return_index=True)[1]
-    first = np.minimum.reduceat((calendar.begins if warm_up else calendar.enters) + shift, example)
-    last = np.maximum.reduceat(calendar.ends + shift, example)
-    edges = calendar.periods.edges
-    if by_age:
-        per_year = round(1 / calendar.periods.widths[0])
-        edges = np.arange(round(last.max() * per_year) + 1) / per_year
-    periods = Axis(edges[(edges > first.min() - INSTANT) & (edges < last.max() + INSTANT)])
-    is_dated = bool(term.names & {*from_base, *_DATES, "age"})
-    born = np.minimum.reduceat(calendar.begins + shift, example)
-    return Lines(periods, of_cohort, shift, first, last, born, example, is_dated)
-
-
-def cells_of(setting: Setting, term: Term, *, warm_up: bool) -> int:
-    """The least that its table could take."""
-    grid = _Grid(setting, term, "value", warm_up, True)
-    return grid.rows * len(grid.axis)
-
-
-def tabulate(
-    setting: Setting, term: Term, kind: Kind, *, warm_up: bool, strict: bool = True
-) -> Table:
-    """Unless it is `strict`, a wrong value is taken as 0, as it may be while averages settle."""
-    grid = _Grid(setting, term, kind, warm_up, strict)
-    left, right = grid.axis.edges[:-1], grid.axis.edges[1:]
-    parts: list[tuple[Floats, Floats, Floats]] = []
-    scale = 0.0
-    for halvings in range(_MOST_HALVINGS + 1):
-        with located(term.place):
-            cells = grid.rows * (len(left) + sum(len(part[0]) for part in parts))
-            limits.refuse_above(limits.EVENT_CELLS, cells, "cells (cohorts x traits x times)")
-        width = right - left
-        # Just inside the cell, since a step at its edge belongs to one side.
-        inset = np.minimum(np.maximum(1e-7 * width, 4 * INSTANT), width / 8)
-        values = grid.values(np.stack([left + inset, left + width / 2, right - inset]), width)
-        if len(values) == 1 and not parts:
-            return Table(term, grid.lines, grid.axis, values[0], None, grid.negative)
-        early, middle, late = np.broadcast_to(values, (3, *values.shape[1:]))
-        if not halvings:
-            is_rate = kind.startswith("rate")
-            scale = min(1.0, (middle @ width).max()) if is_rate else np.abs(middle).max()
-        bend = early + late - 2 * middle
-        is_rough = (np.abs(bend) > _BEND * np.abs(middle) + _NEGLIGIBLE * scale / width).any(axis=0)
-        is_last = is_rough & ((width < 1e-14 * np.abs(right)) | (halvings == _MOST_HALVINGS))
-        mean = middle + bend * (~is_last / 6)
-        rise = (late - early) * (~is_last * width / (width - 2 * inset))
-        again = is_rough & ~is_last
-        parts.append((left[~again], mean[:, ~again], rise[:, ~again]))
-        if not again.any():
-            break
-        halfway = (left + width / 2)[again]
-        left, right = np.append(left[again], halfway), np.append(halfway, right[again])
-    lefts, mean, rise = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
-    order = np.argsort(lefts)
-    axis = Axis(np.append(lefts[order], grid.axis.edges[-1]))
-    mean, rise = mean.take(order, axis=1), rise.take(order, axis=1)
-    return Table(term, grid.lines, axis, mean, rise, grid.negative)
-
-
-def stepwise(setting: Setting, term: Term) -> Table:
-    """The term in the middle of each cell."""
-    grid = _Grid(setting, term, "value", False, True)
-    values = grid.values(grid.axis.middles[None], grid.axis.widths)
-    return Table(term, grid.lines, grid.axis, values[0], None)
-
-
-class _Grid:
-    """Evaluates a term on the axes [point in a cell, line, state, other traits, period, cell]."""
-
-    def __init__(self, setting: Setting, term: Term, kind: Kind, warm_up: bool, strict: bool):
-        self.setting, self.term, self.kind, self.strict = setting, term, kind, strict
-        self.lines = lines = lines_of(setting, term, warm_up=warm_up)
-        self.axis, self.negative, self._is_first = lines.periods, 0.0, True
-        self.traits = {STATE: 1, **term.traits}
-        self.periods = len(lines.periods) if term.clocks and lines.is_dated else 1
-        self.rows = len(lines.example) * math.prod(self.traits.values()) * self.periods
-        if term.clocks:
-            longest = (lines.last - lines.born).max()
-            cycles = np.arange(64) * setting.scenario.timeline.cycle_years
-            early = np.append(2.0 ** -np.arange(1, 8), cycles)
-            self.axis = merged(np.arange(longest), early[early < longest], np.array([longest]))
-
-    def values(self, points: Floats, width: Floats) -> Floats:
-        """[point or 1, row, cell], and 0 where nobody can be."""
-        count = len(self.lines.example)
-        step = max(1, _CELLS_AT_ONCE * count // (self.rows * points.shape[1]))
-        blocks = [self._block(points, width, slice(n, n + step)) for n in range(0, count, step)]
-        self._is_first, most = False, max(map(len, blocks))
-        return np.concatenate([np.broadcast_to(b, (most, *b.shape[1:])) for b in blocks], axis=1)
-
-    def _block(self, points: Floats, width: Floats, chosen: slice) -> Floats:
-        term, lines, axes = self.term, self.lines, len(self.traits) + 4
-
-        def along(values: Array, axis: int) -> Array:
-            return np.reshape(values, [-1 if own == axis % axes else 1 for own in range(axes)])
-
-        cohort, first, last = (
-            along(own[chosen], 1) for own in (lines.example, lines.first, lines.last)
-        )
-        x = points.reshape(len(points), *[1] * (axes - 2), -1)
-        middle = x[len(x) // 2][None]
-        personal = {
-            n: along(np.arange(size), 2 + a) for a, (n, size) in enumerate(self.traits.items())
-        }
-        personal |= {name: np.array(held) for name, held in term.when.items()}
-        personal |= {SINCE + name: np.zeros(()) for name, held in term.when.items() if not held}
-        personal |= {} if term.to is None else {"to": np.array(term.to)}
-        needed = (first < middle) & (middle < last)
-        if term.clocks:
-            personal[term.clocks[0]], since = x, middle - width / 2
-            x = middle = (
-                along(lines.periods.middles, -2) if self.periods > 1 else (first + last) / 2
-            )
-            latest = along(lines.periods.edges[1:], -2) if self.periods > 1 else last
-            longest = latest - along(lines.born[chosen], 1)
-            needed = (first < middle) & (middle < last) & (since < longest - INSTANT)
-        shift = lines.shift[cohort] if lines.shift.any() else 0.0
-        period = self.setting.calendar.periods.cell(middle - shift)
-        parts = []
-        for formula, states in term.shared:
-            personal[STATE] = along(np.array(states if STATE in term.traits else states[:1]), 2)
-            moments = Moments(cohort, x - shift, dict(personal), period)
-            values = np.where(needed, self.setting.values(formula, term.names, moments), 0.0)
-            parts.append((states, self._valid(formula, moments, values, width)))
-        shape = (cohort.size, *self.traits.values(), self.periods, points.shape[1])
-        block = np.zeros((max(len(values) for _, values in parts), *shape))
-        for states, values in parts:
-            block[:, :, states if STATE in term.traits else slice(None)] = values
-        return block.reshape(len(block), -1, points.shape[1])
-
-    def _valid(self, formula: Formula, moments: Moments, values: Floats, width: Floats) -> Floats:
-        lowest, highest = values.min(), values.max()
-        least = -np.inf if self.kind == "value" else 0.0
-        most = {"probability": 1.0, "rate of death": CERTAIN_DEATH}.get(self.kind, np.inf)
-        if np.isfinite(lowest + highest) and least <= lowest and highest <= most:
-            return values
-        if self.kind == "rate of death":
-            values = np.minimum(values, CERTAIN_DEATH)
-        wrong = ~np.isfinite(values) | (values < least - 1e-12) | (values > most + 1e-12)
-        if self.strict:
-            refused = wrong & ~np.isfinite(values) if self._is_noise(values, width) else wrong
-            cause = "the probability is {:.13g}, outside 0 to 1"
-            cause = cause if self.kind == "probability" else "the rate is {:.6g}, below 0"
-            shape = np.broadcast_shapes(values.shape, *map(np.shape, moments.personal.values()))
-            refused = np.broadcast_to(refused, np.broadcast_shapes(shape, moments.time.shape))
-            self.setting.refuse(formula, self.term.names, moments, values, refused, cause)
-        return np.clip(np.where(wrong, 0.0, values), least, most)
-
-    def _is_noise(self, values: Floats, width: Floats) -> bool:
-        """Whether a rate dips below 0 by so little that a simulated average may be the cause."""
-        if self.kind == "probability" or self.term.names.isdisjoint(self.setting.averages.values):
-            return False
-        negative = -np.fmin(values[len(values) // 2], 0.0) @ width
-        if self._is_first:
-            self.negative += negative.mean() * len(negative) / len(self.lines.example)
-        return bool(negative.max() <= _MOST_NOISE)

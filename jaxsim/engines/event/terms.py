@@ -11,6 +11,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
+from jaxsim.arrays import Mask
 from jaxsim.engines.layout import TIME_IN_STATE
 from jaxsim.errors import ModelError, listed
 from jaxsim.formula.scope import Formula
@@ -26,6 +29,27 @@ def sizes_of(scenario: Scenario) -> dict[str, int]:
     """The number of values of each trait. The main state is the first."""
     traits = {trait.name: len(trait.shares) for trait in scenario.health.traits}
     return {STATE: len(scenario.states.names), **traits}
+
+
+def fixed_of(scenario: Scenario) -> list[str]:
+    """The traits that never change: attributes, and the bins of risk factors."""
+    health = scenario.health
+    return [trait.name for trait in health.traits if trait.name not in health.conditions]
+
+
+def kinds_of(scenario: Scenario) -> dict[str, int]:
+    """The number of levels of each attribute."""
+    return {trait.name: len(trait.shares) for trait in scenario.health.attributes}
+
+
+def bits_of(scenario: Scenario) -> dict[str, int]:
+    """Of each condition, in the word that holds them all."""
+    return {name: 1 << position for position, name in enumerate(scenario.health.conditions)}
+
+
+def is_living(scenario: Scenario) -> Mask:
+    """[state]."""
+    return np.isin(np.arange(len(scenario.states.names)), scenario.states.living)
 
 
 def clocks_of(scenario: Scenario) -> list[str]:
@@ -114,6 +138,10 @@ class Hazard:
     condition: str | None = None
     is_event: bool = False  # of the condition, and not a death after one
     fatality: Term | None = None
+
+    @property
+    def is_recurrence(self) -> bool:
+        return self.is_event and self.rate.when[str(self.condition)] == 1
 
     @property
     def terms(self) -> list[Term]:

@@ -1,17 +1,27 @@
 """What lives are worth: each outcome's yearly values and one-off values, discounted exactly."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsim.arrays import Floats, Mask
+from jaxsim.engines.event.accrual import accrued
 from jaxsim.engines.event.reading import Moments, Setting
-from jaxsim.engines.event.spells import Spells, accrued
-from jaxsim.engines.event.tables import Table, cells_of, stepwise, tabulate
-from jaxsim.engines.event.terms import STATE, Hazard, Term, of_living, summands
+from jaxsim.engines.event.spells import Spells
+from jaxsim.engines.event.tables import Table
+from jaxsim.engines.event.tabulation import cells_of, stepwise, tabulate
+from jaxsim.engines.event.terms import (
+    STATE,
+    Hazard,
+    Term,
+    clocks_of,
+    is_living,
+    of_living,
+    summands,
+)
 from jaxsim.errors import ModelError
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Node
@@ -55,6 +65,27 @@ def risk_tables(setting: Setting, factor: RiskFactor) -> list[Table]:
     return [replace(last, mean=own / _PARTS_OF_A_BIN) for own in sums]
 
 
+class Happenings(NamedTuple):
+    """Spells, and those of them that start or end in a certain way."""
+
+    spells: Spells
+    entering: Spells
+    moved: Spells
+    events: Mapping[str, Spells]  # of each condition
+
+    @classmethod
+    def among(cls, spells: Spells, hazards: Sequence[Hazard]) -> "Happenings":
+        names = list(spells.block.bits)
+        of = [names.index(str(own.condition)) if own.is_event else -1 for own in hazards]
+        condition = np.array([*of, -1], np.int8).take(spells["hazard"])
+        return cls(
+            spells,
+            spells.where(spells["is_first"]),
+            spells.where(spells["state_after"] != spells[STATE]),
+            {name: spells.where(condition == number) for number, name in enumerate(names)},
+        )
+
+
 class Worth(NamedTuple):
     spells: Spells
     plain: Floats  # of each spell
@@ -65,7 +96,7 @@ class Worth(NamedTuple):
 class Valuer:
     """One outcome in one draw."""
 
-    def __init__(self, setting: Setting, outcome: Outcome, hazards: list[Hazard]) -> None:
+    def __init__(self, setting: Setting, outcome: Outcome, hazards: Sequence[Hazard]) -> None:
         self.setting, self.outcome, scenario = setting, outcome, setting.scenario
         self.rates = self._rates()
         self.yearly = list(sources(setting, summands(scenario, outcome.state)))
@@ -75,21 +106,40 @@ class Valuer:
             moves[formula.tree][move] = True
         formulas = {formula.tree: formula for formula in outcome.move.values()}
         self.moves = [(self._term(formulas[tree]), made) for tree, made in moves.items()]
+        self.events = {name: self._term(formula) for name, formula in outcome.event.items()}
+        self.is_cause = np.array([own.condition == outcome.cause for own in hazards])
+        self.start = outcome.start and self._term(outcome.start)
 
-        def of(condition: str | None, *, events: bool) -> Mask:
-            """[hazard, then none]."""
-            own = [h.condition == condition and (h.is_event or not events) for h in hazards]
-            return np.array([*own, False]) & (condition is not None)
+    def check(self) -> None:
+        """One-off values are worked out as they fall due. This finds a wrong one beforehand."""
+        scenario = self.setting.scenario
+        moves = (Term(scenario, {s: own}, to=to) for (s, to), own in self.outcome.move.items())
+        terms = (term for term in (*self.events.values(), *moves) if not term.clocks)
+        list(sources(self.setting, terms))
 
-        self.events = [(self._term(f), of(name, events=True)) for name, f in outcome.event.items()]
-        self.causes = of(outcome.cause, events=False)
-        self.one = self._term(scenario.scope.formula(1.0, "conditions"))
+    def over(self, found: Happenings) -> Iterator[Worth]:
+        moved, entering = found.moved, found.entering
+        yield from self._accruing(found.spells)
+        if not is_living(self.setting.scenario)[list(self.outcome.state)].all():
+            yield from self._accruing(self._time_dead(moved))
+        ended = [(term, found.events[name]) for name, term in self.events.items()]
+        ended += [
+            (t, moved.where(made[moved[STATE], moved["state_after"]])) for t, made in self.moves
+        ]
+        for term, own in ended:
+            yield self._once(term, own, own.moments(own["end"], term.names, own["state_after"]))
+        if self.outcome.cause:
+            own = moved.where(self.is_cause.take(moved["hazard"]))
+            yield self._worth(own, own["end"], np.ones(len(own)))
+        if self.start:
+            yield self._once(
+                self.start, entering, entering.moments(entering["start"], self.start.names)
+            )
 
-    def over(self, spells: Spells, events: Spells, entering: Spells) -> Iterator[Worth]:
-        """`events` are the spells that an event ends, and `entering` those that start on entry."""
-        rates = sorted(set(self.rates[spells.cohorts].tolist()) - {0.0})
+    def _accruing(self, spells: Spells) -> Iterator[Worth]:
+        rates = sorted(set(self.rates[spells.block.cohorts].tolist()) - {0.0})
         for source in self.yearly:
-            own, (plain, *others), by_period = accrued(self.setting, source, spells, rates)
+            own, (plain, *others), by_period = accrued(self.setting, source, spells, [0.0, *rates])
             discounted = plain
             for rate, sums in zip(rates, others, strict=True):
                 is_own = self.rates == rate
@@ -97,26 +147,24 @@ class Valuer:
                     sums if is_own.all() else np.where(is_own[own.cohort], sums, discounted)
                 )
             yield Worth(own, plain, discounted, by_period)
-        chosen = [
-            (term, made[events.traits[STATE], events.state_after]) for term, made in self.moves
-        ]
-        chosen += [(term, is_own.take(events.hazard)) for term, is_own in self.events]
-        if self.outcome.cause:
-            died = events.state_after != events.traits[STATE]
-            chosen.append((self.one, died & self.causes.take(events.hazard)))
-        for term, is_counted in chosen:
-            own = events.where(is_counted)
-            yield self._once(term, own, own.moments(own.end, term.names, own.state_after))
-        if self.outcome.start:
-            term = self._term(self.outcome.start)
-            yield self._once(term, entering, entering.moments(entering.start, term.names))
+
+    def _time_dead(self, moved: Spells) -> Spells:
+        scenario, ends = self.setting.scenario, self.setting.calendar.ends
+        died = moved.where(~is_living(scenario)[moved["state_after"]])
+        starts = dict.fromkeys(["start", *clocks_of(scenario)], died["end"])
+        return died.changed(end=ends[died.cohort], state=died["state_after"], **starts)
 
     def _once(self, term: Term, spells: Spells, moments: Moments) -> Worth:
         plain = self.setting.checked(term, moments) if len(spells) else np.zeros(0)
-        discounted = plain * np.exp(-self.rates[spells.cohort] * moments.time)
+        return self._worth(spells, moments.time, plain)
+
+    def _worth(self, spells: Spells, time: Floats, plain: Floats) -> Worth:
+        discounted = (
+            plain * np.exp(-self.rates[spells.cohort] * time) if self.rates.any() else plain
+        )
         # One column more, for the start values of those who enter as the model ends.
-        period = spells.periods.cell(moments.time) + (moments.time >= spells.periods.edges[-1])
-        shape = len(spells.cohorts), len(spells.periods) + 1
+        period = spells.periods.cell(time) + (time >= spells.periods.edges[-1])
+        shape = spells.block.width, len(spells.periods) + 1
         sums = np.bincount(spells.local * shape[1] + period, plain, shape[0] * shape[1])
         return Worth(spells, plain, discounted, sums.reshape(shape).astype(float))
 
@@ -125,10 +173,12 @@ class Valuer:
 
     def _rates(self) -> Floats:
         """[cohort]: the continuous rate that discounts as the yearly one does."""
-        term = self._term(self.outcome.discount)
-        yearly = by_cohort(self.setting, self.outcome.discount, least=-np.inf)
-        if (np.abs(yearly - 0.25) > 0.75).any():
-            raise ModelError(f"{term.place}: the event engine takes discount rates from -0.5 to 1")
+        discount = self.outcome.discount
+        yearly = by_cohort(self.setting, discount, least=-np.inf)
+        if ((yearly < -0.5) | (yearly > 1)).any():
+            raise ModelError(
+                f"{discount.place}: the event engine takes discount rates from -0.5 to 1"
+            )
         return np.log1p(yearly)
 
 
