@@ -73,6 +73,7 @@ class _Trace:
         self.xp, self.layout, self.arrays = xp, layout, arrays
         self.evaluation = evaluation = Evaluation(xp, layout.steps, arrays.constants, inputs)
         self.shape = (len(arrays.first_row), evaluation.draws)
+        self.sources, self.targets = layout.sources, layout.targets
         sizes = [evaluation.whole(field)[0, :, 0] for field in (layout.size, layout.entrants)]
         self.size = self.xp.broadcast_to(sum(sizes), self.shape)
 
@@ -206,16 +207,15 @@ class _Trace:
 
     def _move(self, shares: Array, cured: list[Array], row: Row) -> tuple[Array, Array, Array]:
         """The next row's shares, the flow along each move, and the lowest probability."""
-        layout = self.layout
+        layout, sources, targets = self.layout, self.sources, self.targets
         chance = row[layout.probability]
-        sources, targets = zip(*layout.moves, strict=True)
         stay = 1 - sum_by(sources, layout.states, chance)
         lowest = self.xp.minimum(least(chance), least(stay))
-        flows = shares[:, layout.sources] * chance
+        flows = shares[:, sources] * chance
         stayed = shares * _without_rounding_below_zero(stay)
         arrived = self.xp.zeros_like(shares[:, :, :1])
         for treatment, own in zip(layout.treatments, cured, strict=True):
-            deaths = own[:, layout.sources] * chance * ~layout.is_living[layout.targets, None, None]
+            deaths = own[:, sources] * chance * ~layout.is_living[targets, None, None]
             survivors = own.sum(axis=(1, 2)) - deaths.sum(axis=(1, 2))
             is_target = (np.arange(layout.states) == treatment.to)[:, None, None]
             arrived += is_target * _without_rounding_below_zero(survivors)[:, None, None]

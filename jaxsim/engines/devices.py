@@ -176,10 +176,9 @@ def _on_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterat
     pending: deque[Future[Answer]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:
-        for number, task in enumerate(tasks):
+        for task in tasks:
             pending.append(pool.submit(copy_context().run, on_device, task))
-            # The first task compiles; the others would only do the same beside it.
-            if number == 0 or len(pending) > 2 * threads:
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

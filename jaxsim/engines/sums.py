@@ -6,17 +6,19 @@ takes gathers, scatters and reductions one number at a time, so those are left t
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim.arrays import Array
+from jaxsim.arrays import Array, Integers
 
+Positions: TypeAlias = Sequence[int] | Integers
 _MOST_UNROLLED = 64
 
 
-def sum_by(groups: Sequence[int], count: int, values: Array) -> Array:
+def sum_by(groups: Positions, count: int, values: Array) -> Array:
     """Entry n of `values` is added to group `groups[n]`, of `count`."""
     if _is_unrolled(values, count):
         return _selected(groups, count, lambda n: _entry(values, n))
@@ -28,7 +30,7 @@ def sum_by(groups: Sequence[int], count: int, values: Array) -> Array:
 
 
 def products_by(
-    groups: Sequence[int], count: int, factors: Array, shares: Array, subjects: Sequence[int]
+    groups: Positions, count: int, factors: Array, shares: Array, subjects: Positions
 ) -> Array:
     """As `sum_by`, of entry n of `factors` times entry `subjects[n]` of `shares`, over all times.
 
@@ -57,7 +59,7 @@ def _entry(values: Array, position: int) -> Array:
     return jax.lax.slice_in_dim(values, position, position + 1, axis=1)
 
 
-def _selected(groups: Sequence[int], count: int, entry: Callable[[int], Array]) -> Array:
+def _selected(groups: Positions, count: int, entry: Callable[[int], Array]) -> Array:
     sums: Array = 0.0
     for group in sorted(set(groups)):
         own = reduce(jnp.add, (entry(n) for n, its in enumerate(groups) if its == group))

@@ -43,7 +43,7 @@ def calibrate(
     folder = out or Path(terminal.default_folder(model, "-fit").name)
     refuse_unusable_folder(folder)
     loaded = terminal.load_model(model, settings)
-    refuse_own_model(folder, loaded._files)
+    refuse_own_model(folder, [*loaded._files])
     with terminal.progress_bar("Fitting") as progress:
         fit = calibration.calibrate(
             loaded,

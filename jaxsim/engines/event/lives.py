@@ -54,7 +54,7 @@ class Lives:
                 yield own._replace(block=first + own.block)
 
     def whole(self, people: Integers, columns: Sequence[str]) -> list[Spells]:
-        """The spells of so many `people` in each cohort, those of any warm-up too, block by block."""
+        """The spells of so many `people` in each cohort, with any warm-up, block by block."""
 
         def work(task: range) -> list[Spells]:
             found: list[Stretch] = []

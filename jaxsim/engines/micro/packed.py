@@ -5,6 +5,7 @@ kernel only counts. Outcomes are linear in the counts, and follow from them on t
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -140,19 +141,23 @@ def summed(shape: Shape, counts: Array, worth: Floats, block: Block) -> Sums:
 
 
 def _plain_cycles(shape: Shape, own: Tables, tiles: Tiles, start: Array) -> list[Array]:
-    """Tallies [pair, 2, word, tile, lane] of the states reached, and of any events."""
+    """Tallies [turn, cycle in it, word, tile, lane] of the states reached, and of any events."""
+    # Two calls of the generator overlap in the processor, where one would wait on its own results.
+    cycles = 2 if shape.events else 4
+    last = np.uint32(cycles - 1) * _BYTE
 
-    def two_cycles(word: Array, pair: Array) -> tuple[Array, list[Array]]:
-        # One word holds all that comes of a call of the generator, so that it is called once.
-        code, word = (word >> _BYTE) & NOBODY, jnp.zeros_like(word)
-        for half, uniform in enumerate(tiles.uniforms(Decision.MOVE, pair)):
-            code, event = _moved(shape, code, uniform, own.exits[:, 2 * pair + half, :, None])
-            word |= (code | (event << 2 * _BYTE) if shape.events else code) << half * _BYTE
+    def turn(word: Array, first: Array) -> tuple[Array, list[Array]]:
+        # One word holds all that comes of a turn, so that XLA works it out once.
+        code, word = (word >> last) & NOBODY, jnp.zeros_like(word)
+        pairs = [tiles.uniforms(Decision.MOVE, first // 2 + n) for n in range(cycles // 2)]
+        for n, uniform in enumerate(chain(*pairs)):
+            code, event = _moved(shape, code, uniform, own.exits[:, first + n, :, None])
+            word |= (code | (event << 2 * _BYTE) if shape.events else code) << n * _BYTE
         parts = [(word >> n * _BYTE) & NOBODY for n in range(4)]
-        tallied = [(parts[:2], shape.states), (parts[2:], len(shape.events))]
+        tallied = [(parts[:cycles], shape.states), (parts[cycles:], len(shape.events))]
         return word, [jnp.stack([tally(c, n) for c in codes]) for codes, n in tallied if n]
 
-    return jax.lax.scan(two_cycles, start << _BYTE, jnp.arange(shape.rows // 2))[1]
+    return jax.lax.scan(turn, start << last, jnp.arange(0, shape.rows - 1, cycles))[1]
 
 
 def _treated_cycles(shape: Shape, own: Tables, tiles: Tiles, start: Array) -> list[Array]:
@@ -193,19 +198,24 @@ def _moved(
     shape: Shape, code: Array, uniform: Array, limits: Array, cure: Array = None
 ) -> tuple[Array, Array]:
     """The codes of everyone's next state and of their event. A `cure` yields to death alone."""
+    # Signed numbers compare in one instruction, where unsigned ones take two.
+    uniform, highest = uniform.astype(jnp.int32), (limits - np.uint32(1)).astype(jnp.int32)
     following, event = code, jnp.full_like(code, NOBODY)
-    eventful = {shape.moves[move][0] for move in shape.events}
-    for among_living in (True, False):
-        for move, (state, to) in reversed(list(enumerate(shape.moves))):
-            if (to in shape.living) == among_living:
-                goes = (code == code_of(state)) & (uniform < limits[:, move])
-                following = jnp.where(goes, code_of(to), following)
-                if state in eventful:
+    for state in sorted({source for source, _ in shape.moves}):
+        own, own_event = code_of(state), NOBODY
+        moves = [(move, to) for move, (source, to) in enumerate(shape.moves) if source == state]
+        for among_living in (True, False):
+            for move, to in reversed(moves):
+                if (to in shape.living) == among_living:
+                    passes = uniform > highest[:, move]
                     coded = code_of(shape.events.index(move)) if move in shape.events else NOBODY
-                    event = jnp.where(goes, coded, event)
-        if among_living and cure is not None:
-            following = jnp.where(cure == NOBODY, following, cure)
-            event = jnp.where(cure == NOBODY, event, NOBODY)
+                    own = jnp.where(passes, own, code_of(to))
+                    own_event = jnp.where(passes, own_event, coded)
+            if among_living and cure is not None:
+                own = jnp.where(cure == NOBODY, own, cure)
+                own_event = jnp.where(cure == NOBODY, own_event, NOBODY)
+        following = jnp.where(code == code_of(state), own, following)
+        event = jnp.where(code == code_of(state), own_event, event)
     return following, event
 
 
