@@ -12,7 +12,8 @@ import pandas as pd
 from jaxsim import limits, options
 from jaxsim.analysis import accounts, decision, event_tables, findings, frames
 from jaxsim.analysis.budget import Budget
-from jaxsim.analysis.draws import Drawn, Draws, Dropped, draw_inputs
+from jaxsim.analysis.drawn import Drawn, Dropped, draw_inputs
+from jaxsim.analysis.draws import Draws
 from jaxsim.analysis.event_draws import over_draws
 from jaxsim.analysis.event_run import EventRun
 from jaxsim.analysis.findings import Findings

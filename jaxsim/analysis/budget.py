@@ -42,7 +42,10 @@ class Budget:
         self._years = max(self._horizon, *(int(np.ceil(t.rows * t.cycle_years)) for t in timelines))
 
     def yearly(self, name: str, accrued: Floats) -> Floats:
-        """From totals [row, stratum, outcome, draw] to costs [group, year, draw]."""
+        """From totals [row, stratum, outcome, draw] to costs [group, year, draw].
+
+        A pooled row after the strata is not read.
+        """
         scenario, spans = self.scenarios[name], self._spans[name]
         by_outcome = dict(zip(scenario.outcomes, np.moveaxis(accrued, 2, 0), strict=True))
         cost = by_outcome[str(self.terms.cost)]

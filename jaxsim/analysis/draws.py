@@ -1,62 +1,40 @@
 """Probabilistic analysis: every scenario on the same draws, a batch at a time."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsim import limits
-from jaxsim.analysis import prevalence
 from jaxsim.analysis.budget import Budget
-from jaxsim.analysis.estimate import Estimate, Tails
+from jaxsim.analysis.drawn import (
+    BANDED_DRAWS,
+    MOST_DROPPED,
+    TRACED_DRAWS,
+    Drawn,
+    Dropped,
+    Part,
+    ScenarioSums,
+    add_extra_costs,
+    budget_bounds,
+    draw_inputs,
+    refuse_too_large,
+    refuse_too_many,
+    series_of,
+)
 from jaxsim.analysis.findings import Findings, grouped
 from jaxsim.analysis.prevalence import Ages
 from jaxsim.arrays import Floats, Integers
 from jaxsim.engines import checkpoints, devices
 from jaxsim.engines.cohort import Run, head_count
 from jaxsim.engines.plan import Plan
-from jaxsim.engines.random import normal_scores
 from jaxsim.engines.scenarios import Cohorts, take_draws
-from jaxsim.errors import ModelError
-from jaxsim.model.scenario import BASE, Scenario
+from jaxsim.model.scenario import Scenario
 
-TRACED_DRAWS = 5_000  # from which the trace's percentiles come
-BANDED_DRAWS = 1_000  # and those of outcomes by cycle and of the budget
-MOST_DROPPED = 0.01
-ACCRUED, BUDGET = "accrued_bounds", "budget"
 _CPU_BATCH, _GPU_BATCH = 4096, 16384
 
 # Given a scenario's name, its inputs, the cohort engine's run and the draws: another engine's run.
 Engine: TypeAlias = Callable[[str, Mapping[str, Floats], Run, Integers], Run]
-
-
-class Dropped(NamedTuple):
-    draw: int
-    scenario: str
-    cause: str
-
-
-@dataclass(frozen=True)
-class Drawn:
-    findings: dict[str, Findings]
-    numbers: Integers  # of the draws that were kept, from 1
-    parameters: dict[str, Floats]
-    dropped: list[Dropped]
-    budget_bounds: dict[str, Floats]  # of each rival's extra cost
-    expected: dict[str, Findings] = field(default_factory=dict)  # beside a microsimulation
-
-
-class Part(NamedTuple):
-    """One scenario in one batch."""
-
-    per_person: Floats
-    total: Floats
-    people: Floats  # summed over draws
-    accrued: Floats  # likewise
-    series: dict[str, Floats]  # in the first draws, by the name of their bounds in `Findings`
 
 
 class _Batch(NamedTuple):
@@ -68,52 +46,10 @@ class _Batch(NamedTuple):
 
 
 class _Total(NamedTuple):
-    sums: dict[str, "ScenarioSums"]
-    expected: dict[str, "ScenarioSums"]
+    sums: dict[str, ScenarioSums]
+    expected: dict[str, ScenarioSums]
     batches: list[_Batch]
     dropped: list[Dropped]
-
-
-def draw_inputs(
-    scenarios: Iterable[Scenario], seed: int, numbers: Integers
-) -> tuple[dict[str, dict[str, Floats]], dict[str, Floats]]:
-    """Each scenario's inputs [rows, draw], and the numbers to keep of each draw, by label."""
-    used = [(own.name, source) for own in scenarios for source in own.uncertainties]
-    streams = {source.identity: (source.stream, source.positions) for _, source in used}
-    scores = dict(zip(streams, normal_scores(seed, [*streams.values()], numbers), strict=True))
-    inputs: dict[str, dict[str, Floats]] = defaultdict(dict)
-    known: dict[str, Sequence[Floats]] = {}
-    kept: dict[str, Floats] = {}
-    for name, source in used:
-        if source.identity not in known:
-            known[source.identity], values = source.draw(scores[source.identity])
-            for label, row in zip(source.labels, values, strict=True):
-                kept[f"{label} in {name}" if label in kept else label] = row
-        inputs[name].update(zip(source.inputs, known[source.identity], strict=True))
-    return inputs, kept
-
-
-def refuse_too_many(scenarios: Mapping[str, Scenario], dropped: list[Dropped], count: int) -> None:
-    if len(dropped) > MOST_DROPPED * count:
-        draw, scenario, cause = dropped[0]
-        raise ModelError(
-            f"{scenarios[scenario].origin}: over {MOST_DROPPED:.0%} of the {count:,} draws "
-            f"are invalid. Is a distribution too wide? In draw {draw}: {cause}"
-        )
-
-
-def series_of(
-    scenario: Scenario, ages: Ages | None, people: Floats, totals: Floats
-) -> dict[str, Floats]:
-    """A part's `series`, from the people and the accrued totals of its first draws, if any."""
-    series = {}
-    if people.shape[-1]:
-        series["bounds"] = prevalence.by_cohort(people, scenario)
-        series |= {"age_bounds": ages.prevalence(people)} if ages else {}
-    if totals.shape[-1]:
-        pooled = [totals.sum(axis=1, keepdims=True)] * bool(scenario.timeline.strata)
-        series[ACCRUED] = np.concatenate([totals, *pooled], axis=1)
-    return series
 
 
 class Draws:
@@ -136,7 +72,7 @@ class Draws:
         self, count: int, engine: Engine | None, advance: Callable[[int], None] = lambda _: None
     ) -> Drawn:
         """Without an `engine`, the cohort engine's results. `advance` hears of the work done."""
-        self._refuse_size(count)
+        refuse_too_large(self.scenarios, count)
         firsts = range(1, count + 1, self.batch_size)
 
         def add(total: _Total, batch: _Batch) -> int:
@@ -151,7 +87,7 @@ class Draws:
             return len(batch.numbers) + len(batch.dropped)
 
         def findings(sums: Mapping[str, ScenarioSums]) -> dict[str, Findings]:
-            return {n: own.findings(self.scenarios[n], self.ages[n]) for n, own in sums.items()}
+            return {n: sums[n].findings(own, self.ages[n]) for n, own in self.scenarios.items()}
 
         work = partial(self._batch, count=count, engine=engine)
         sums, expected, batches, dropped = checkpoints.accumulate(
@@ -162,38 +98,36 @@ class Draws:
             np.concatenate([batch.numbers for batch in batches]),
             {n: np.concatenate([b.parameters[n] for b in batches]) for n in batches[0].parameters},
             self._explained(dropped),
-            {n: own.tails[BUDGET].bounds() for n, own in sums.items() if BUDGET in own.tails},
-            findings(expected),
+            budget_bounds(sums),
+            findings(expected) if engine else {},
         )
 
     def _batch(self, first: int, count: int, engine: Engine | None) -> _Batch:
         numbers = np.arange(first, first + self.batch_size)
         inputs, parameters = draw_inputs(self.scenarios.values(), self.seed, numbers)
-        runs = self.cohorts.run(inputs, len(numbers))
-        kept = numbers <= count
+        runs = partial(self.cohorts.run, inputs, self.batch_size)
+        kept, expected = numbers <= count, {}
+        parts: dict[str, Part] = {}
         dropped: list[Dropped] = []
-        for name, run in runs.items():
-            dropped += (Dropped(own, name, "") for own in numbers[kept & ~run.valid].tolist())
-            kept &= run.valid
-        chosen = np.flatnonzero(kept)
-        numbers, parts, expected = numbers[chosen], {}, {}
-        for name, run in runs.items() if len(chosen) else ():
-            parts[name] = self._part(name, run, chosen, numbers)
+        # One trace is held at a time, so where a draw drops out, the scenarios before run again.
+        for name, run in runs():
+            if (invalid := kept & ~run.valid).any():
+                dropped += (Dropped(own, name, "") for own in numbers[invalid].tolist())
+                kept, parts = kept & ~invalid, {}
+            if not kept.any():
+                break
+            parts[name] = self._part(name, run, np.flatnonzero(kept), numbers[kept])
+        chosen, numbers = np.flatnonzero(kept), numbers[kept]
+        done = set() if engine else set(parts)
+        averages: Mapping[str, Floats] = {}
+        for name, run in runs(done) if len(chosen) and len(done) < len(self.scenarios) else ():
+            parts[name], averages = self._part(name, run, chosen, numbers), averages or run.averages
             if engine:
-                own, run = take_draws(({**inputs[name], **runs[BASE].averages}, run), chosen)
+                own, run = take_draws(({**inputs[name], **averages}, run), chosen)
                 expected[name] = parts[name]._replace(series={})
                 simulated = engine(name, own, run, numbers)
                 parts[name] = self._part(name, simulated, np.arange(len(chosen)), numbers)
-        if self.budget and first <= BANDED_DRAWS and parts:
-            yearly = {
-                name: self.budget.yearly(
-                    name, parts[name].series[ACCRUED][:, : len(runs[name].ever)]
-                )
-                for name in self.budget.terms.scenarios
-            }
-            reference, *rivals = yearly
-            for name in rivals:
-                parts[name].series[BUDGET] = yearly[name] - yearly[reference]
+        add_extra_costs(self.budget, parts)
         parameters = {label: values[chosen] for label, values in parameters.items()}
         return _Batch(numbers, parameters, parts, expected, sorted(dropped))
 
@@ -226,19 +160,11 @@ class Draws:
                 causes.update(zip(numbers[columns].tolist(), found, strict=True))
         return [own._replace(cause=causes[own.draw]) for own in dropped]
 
-    def _refuse_size(self, count: int) -> None:
-        sources = {u.identity: u for s in self.scenarios.values() for u in s.uncertainties}
-        each = sum(len(source.labels) for source in sources.values())
-        each += sum(
-            4 * (p.layout.strata + 1) * p.layout.outcomes for p in self.cohorts.plans.values()
-        )
-        limits.refuse_above(limits.KEPT_NUMBERS, each * count, "numbers to keep of the draws")
-
 
 def _bytes_per_draw(plan: Plan) -> int:
     layout = plan.layout
     row = layout.times_in_state * (layout.states + len(layout.moves))
-    # The trace counts several times, since every scenario's is held at once.
+    # The trace counts several times, since it is copied on its way to the sums.
     each_cohort = 4 * (layout.rows * layout.states + row)
     # XLA reuses its buffers, so about half of the formulas' numbers are there at a time.
     return 8 * (plan.numbers_per_draw // 2 + len(plan.arrays.first_row) * each_cohort)
@@ -249,34 +175,3 @@ def _weighted_sum(values: Floats, weights: Floats, columns: Integers) -> Floats:
     stretches = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
     slices = (slice(own[0], own[-1] + 1) for own in stretches)
     return np.sum([np.vecdot(values[..., own], weights[..., own]) for own in slices], axis=0)
-
-
-@dataclass
-class ScenarioSums:
-    count: int = TRACED_DRAWS  # of the draws to come, at most
-    per_person: list[Floats] = field(default_factory=list)
-    total: list[Floats] = field(default_factory=list)
-    people: Floats = field(default_factory=lambda: np.zeros(()))
-    accrued: Floats = field(default_factory=lambda: np.zeros(()))
-    tails: dict[str, Tails] = field(default_factory=dict)
-
-    def add(self, part: Part) -> None:
-        self.per_person.append(part.per_person)
-        self.total.append(part.total)
-        self.people = self.people + part.people
-        self.accrued = self.accrued + part.accrued
-        for name, draws in part.series.items():
-            self.tails.setdefault(name, Tails(min(self.count, TRACED_DRAWS))).add(draws)
-
-    def findings(self, scenario: Scenario, ages: Ages | None) -> Findings:
-        per_person, total = (np.concatenate(own, axis=-1) for own in (self.per_person, self.total))
-        count = per_person.shape[-1]
-        return Findings(
-            scenario,
-            ages,
-            Estimate.over_draws(per_person),
-            Estimate.over_draws(total),
-            self.people / count,
-            self.accrued / count,
-            **{name: tails.bounds() for name, tails in self.tails.items() if name != BUDGET},
-        )

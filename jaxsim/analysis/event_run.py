@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsim import limits
-from jaxsim.analysis.draws import draw_inputs
+from jaxsim.analysis.drawn import draw_inputs
 from jaxsim.analysis.event_census import Census, census_of
 from jaxsim.analysis.event_findings import Sample, birth_shares, given_sizes
 from jaxsim.analysis.findings import Findings

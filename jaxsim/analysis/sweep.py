@@ -81,7 +81,7 @@ class _Engine:
         parts = []
         for first in range(0, count, self.width):
             width = self.width if self.is_compiled else min(self.width, count - first)
-            runs = run(self._inputs(requests, first, width), width)
+            runs = dict(run(self._inputs(requests, first, width), width))
             valid = np.all([own.valid for own in runs.values()], axis=0)
             with np.errstate(all="ignore"):
                 parts.append({n: np.where(valid, pooled(own), np.nan) for n, own in runs.items()})

@@ -269,7 +269,8 @@ class _Planner:
         self._refuse_size(width)
         self.is_timed |= any(TIME_IN_STATE in entry.formula.uses for entry in entries.values())
         shape = (self.timeline.rows, self.timeline.cohorts, width)
-        field = self.builder.field(shape, self._parts(entries, needed, self.variables))
+        rows = slice(-1 if kind == "probability" else None)  # nothing follows the last row
+        field = self.builder.field(shape, self._parts(entries, needed, self.variables), rows)
         self.sources.append(Source(field, entries, kind, at_entry=False))
         return field
 

@@ -1,6 +1,6 @@
 """Several scenarios on the cohort engine, with the averages of `base` handed to the others."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -47,23 +47,23 @@ class Cohorts:
 
     def trace(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Run]:
         """Pure, for use under `jax.jit` and `jax.grad` in 64-bit mode. `inputs` is by scenario."""
-        return self._each(
-            inputs, draws, lambda plan, own: run_cohort(plan.layout, plan.arrays, own)
-        )
+        return dict(self._each(inputs, draws, lambda p, own: run_cohort(p.layout, p.arrays, own)))
 
-    def run(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Run]:
-        """Compiled, with the draws shared evenly among the devices and results on the host."""
+    def run(
+        self, inputs: Mapping[str, Inputs], draws: int, skipped: Collection[str] = ()
+    ) -> Iterator[tuple[str, Run]]:
+        """In turn, compiled, with the draws shared among the devices. `base` is never skipped."""
 
         def compiled(plan: Plan, own: Inputs) -> Run:
             if plan not in self._on_device:
                 self._on_device[plan] = devices.on_every_device(plan.arrays)
             return devices.sharded(run_cohort, plan.layout, self._on_device[plan], own, axis=-1)
 
-        return self._each(inputs, draws, compiled)
+        return self._each(inputs, draws, compiled, skipped)
 
     def run_once(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Run]:
         """On NumPy, for a few draws."""
-        return self._each(inputs, draws, lambda plan, own: run_once(plan.layout, plan.arrays, own))
+        return dict(self._each(inputs, draws, lambda p, own: run_once(p.layout, p.arrays, own)))
 
     def checked(self) -> dict[str, Run]:
         """The run in which nothing varies. Raises `ModelError` at the first invalid number."""
@@ -92,8 +92,12 @@ class Cohorts:
         return {name: plan.given_averages() for name, plan in self.plans.items()}
 
     def _each(
-        self, inputs: Mapping[str, Inputs], draws: int, engine: Callable[[Plan, Inputs], Run]
-    ) -> dict[str, Run]:
+        self,
+        inputs: Mapping[str, Inputs],
+        draws: int,
+        engine: Callable[[Plan, Inputs], Run],
+        skipped: Collection[str] = (),
+    ) -> Iterator[tuple[str, Run]]:
         def run(plan: Plan, averages: Inputs) -> Run:
             given = {**inputs.get(plan.scenario.name, {}), **averages}
             # Even a scenario in which nothing varies gives a result for each draw.
@@ -102,12 +106,14 @@ class Cohorts:
             )
 
         base = run(self.plans[BASE], {})
-        if len(self.plans) == 1:
-            return {BASE: base}
-        runs = {n: run(plan, base.averages) for n, plan in self.plans.items() if n != BASE}
-        if base.averages:  # once more as the others ran, so that equal scenarios round alike
-            base = run(self.given_averages[BASE], base.averages)._replace(averages=base.averages)
-        return {BASE: base, **runs}
+        averages = base.averages
+        if averages and len(self.plans) > 1:  # as the others run, so that equal ones round alike
+            base = run(self.given_averages[BASE], averages)._replace(averages=averages)
+        yield BASE, base
+        del base
+        for name, plan in self.plans.items():
+            if name != BASE and name not in skipped:
+                yield name, run(plan, averages)
 
 
 def take_draws(arrays: Array, columns: Integers) -> Array:

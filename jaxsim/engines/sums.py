@@ -39,6 +39,9 @@ def products_by(
     if factors.shape[2] == 1:
         shares = shares.sum(axis=2, keepdims=True)
     if shares.shape[2] == 1 and _is_unrolled(factors, count):
+        if each := _common_subjects(groups, count, subjects):
+            grid = factors.reshape(len(factors), count, len(each), -1)
+            return reduce(jnp.add, (shares[:, s] * grid[:, :, n] for n, s in enumerate(each)))
         sums = _selected(groups, count, lambda n: _entry(shares, subjects[n]) * _entry(factors, n))
         return sums[:, :, 0]
     return sum_by(groups, count, (shares[:, np.array(subjects)] * factors).sum(axis=2))
@@ -53,6 +56,13 @@ def least(values: Array) -> Array:
 
 def _is_unrolled(values: Array, count: int = 0) -> bool:
     return not isinstance(values, np.ndarray) and max(values.shape[1], count) <= _MOST_UNROLLED
+
+
+def _common_subjects(groups: Positions, count: int, subjects: Positions) -> list[int]:
+    """Those that each group has in turn, if so. A select would work out every group for each."""
+    each = list(subjects[: len(subjects) // count])
+    grid = [(group, subject) for group in range(count) for subject in each]
+    return each if grid == list(zip(groups, subjects, strict=True)) else []
 
 
 def _entry(values: Array, position: int) -> Array:

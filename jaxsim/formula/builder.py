@@ -87,7 +87,12 @@ class Builder:
         step, indexes, rows = self._stack([fixed(np.nan), *values])
         return Varying(step, np.select(list(masks), indexes[1:], 0), rows)
 
-    def field(self, shape: tuple[int, int, int], parts: Sequence[tuple[Integers, Value]]) -> Field:
+    def field(
+        self,
+        shape: tuple[int, int, int],
+        parts: Sequence[tuple[Integers, Value]],
+        rows_that_count: slice = slice(None),
+    ) -> Field:
         """Join values for some entries each into one field. Other entries are 0."""
         dense = np.zeros(shape)
         late, varying = [], []
@@ -106,6 +111,8 @@ class Builder:
         index = np.zeros(shape, int)
         for (entries, _), part in zip(steady, indexes[1:], strict=True):
             index[:, :, entries] = part
+        if (index[rows_that_count] == index[0]).all():  # it is then looked up once for all rows
+            index = index[:1]
         return Field(Operand(step, self._index(index)), tuple(late))
 
     def _computed(self, operation: str, operands: Sequence[Array]) -> Floats:

@@ -55,7 +55,7 @@ class Evaluation:
             self.values.append(None if step.late else self._early(step, inputs))
 
     def whole(self, field: Field) -> Array:
-        """[row, cohort, entry, draws or 1] of a field that has no late steps."""
+        """[row or 1, cohort, entry, draws or 1] of a field that has no late steps."""
         assert not field.late
         return self._gathered(field.early)
 

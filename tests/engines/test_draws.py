@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsim
-from jaxsim.analysis.draws import draw_inputs
+from jaxsim.analysis.drawn import draw_inputs
 from jaxsim.analysis.estimate import Tails
 from jaxsim.model import quantiles
 from tests.models import illness, pick, row, simple, value
@@ -162,3 +162,20 @@ def test_percentiles_from_the_extremes_alone_equal_numpys(batch):
     for first in range(0, 500, batch):
         tails.add(draws[:, first : first + batch])
     np.testing.assert_allclose(tails.bounds(), np.nanquantile(draws, [0.025, 0.975], axis=1))
+
+
+def test_a_draw_that_only_the_last_scenario_drops_leaves_the_means_of_those_before():
+    model = simple(
+        parameters={"p": {"value": 0.25, "dist": "normal", "se": 0.095}},
+        transitions={"Alive -> Dead": "abs(p)"},
+        time={"cycles": 2},
+        scenarios={
+            "half": {"transitions": {"Alive -> Dead": "abs(p) / 2"}},
+            "signed": {"transitions": {"Alive -> Dead": "p"}},
+        },
+    )
+    with pytest.warns(jaxsim.ModelWarning, match="dropped from every scenario"):
+        result = jaxsim.run(model, draws=5000)
+    p, dead = result.parameters.p.mean(), pick(result.trace, state="Dead", cycle=1)
+    assert list(dead.scenario) == ["base", "half", "signed"]
+    assert list(dead.people) == pytest.approx([p, p / 2, p], rel=1e-12)

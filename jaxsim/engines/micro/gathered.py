@@ -25,7 +25,7 @@ class Tables(NamedTuple):
     arrays: Arrays
     inputs: Mapping[str, Array]
     exposure: Exposure
-    exits: Array  # thresholds [row, cohort, draw, move], unless they depend on time in state
+    exits: Array  # thresholds [row or 1, cohort, draw, move], unless they depend on time in state
 
 
 def shape_of(layout: Layout) -> Layout:
@@ -150,7 +150,7 @@ class _Lives:
             chance = jnp.moveaxis(row[layout.probability], 1, -1)
             limits = jnp.moveaxis(tiling.exit_thresholds(jnp, chance, layout), -1, 1)
         else:
-            limits = self.exits[row.number].swapaxes(1, 2)[:, :, None]
+            limits = self.exits[row.number % len(self.exits)].swapaxes(1, 2)[:, :, None]
         edges = jnp.asarray(np.searchsorted(layout.sources, range(layout.states + 1)), jnp.int32)
         move, end = _take(edges, people.state), _take(edges, people.state + 1)
         uniform = self.tiles.uniform(Decision.MOVE, row.number)

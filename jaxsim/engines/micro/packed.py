@@ -202,7 +202,7 @@ def _moved(
     uniform, highest = uniform.astype(jnp.int32), (limits - np.uint32(1)).astype(jnp.int32)
     following, event = code, jnp.full_like(code, NOBODY)
     for state in sorted({source for source, _ in shape.moves}):
-        own, own_event = code_of(state), NOBODY
+        own, own_event = jnp.uint32(code_of(state)), jnp.uint32(NOBODY)
         moves = [(move, to) for move, (source, to) in enumerate(shape.moves) if source == state]
         for among_living in (True, False):
             for move, to in reversed(moves):
