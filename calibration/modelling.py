@@ -11,7 +11,6 @@ from jaxsim.errors import ModelError, ModelWarning
 from jaxsim.model.calibration import Declaration
 from jaxsim.model.load import Model, assemble
 from jaxsim.model.overlay import Sections, overlaid
-from jaxsim.model.tables import Shelf
 from jaxsim.options import Options
 
 
@@ -50,9 +49,7 @@ def record_of(
 
 def variant(model: Model, sections: Sections) -> Model:
     """Other sections under the model's name and place. Its doubts have been told already."""
-    shelf, read = Shelf(model._document.shelf.folder), model._document.shelf._tables
-    # Files need no second reading. A DataFrame is known by its address, which may be used again.
-    shelf._tables = {key: table for key, table in read.items() if table.sheet.path}
+    shelf = model._document.shelf.fork()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         return assemble(replace(model._document, sections=sections, shelf=shelf), {})

@@ -18,7 +18,7 @@ from jaxsim.model.load import Model, ModelSource, as_model, assemble
 
 @dataclass(frozen=True)
 class Edits:
-    """A model with a workbook's inputs, the `changes` from its own, and the file's SHA-256."""
+    """A model with a workbook's inputs, and the `changes` from its own."""
 
     model: Model
     changes: tuple[str, ...]

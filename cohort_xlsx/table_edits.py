@@ -28,6 +28,11 @@ class _EditedShelf(Shelf):
         self.edits: dict[str, Cells] = {}  # by the content of the table
         self._edited: dict[Table, Table] = {}
 
+    def fork(self) -> Shelf:
+        shelf = _EditedShelf(self.original.fork())
+        shelf.edits = self.edits
+        return shelf
+
     def table(self, name: str, model: schema.Scenario, states: States) -> Table:
         table = self.original.table(name, model, states)
         if table not in self._edited:

@@ -106,6 +106,11 @@ class Draft:
 def draft_of(model: Model) -> Draft:
     """With the parameters that were set."""
     document, earlier = model._document, model._file.calibration.fitted
+    if document.workbook:
+        raise ModelError(
+            f"{document.origin}: the fitted model is a copy of its files, which lack the inputs "
+            f"from {document.workbook[0]}. Make those changes in the files, and calibrate them"
+        )
     draft = Draft(None, document.shelf.folder)
     text = _own_text(model)
     if text is None:

@@ -18,6 +18,12 @@ class Shelf:
         self.folder = folder
         self._tables: dict[object, Table] = {}
 
+    def fork(self) -> "Shelf":
+        """With the files read so far. A DataFrame is known by its address, which may be reused."""
+        shelf = Shelf(self.folder)
+        shelf._tables = {key: table for key, table in self._tables.items() if table.sheet.path}
+        return shelf
+
     def table(self, name: str, model: schema.Scenario, states: States) -> Table:
         spec = model.tables[name]
         with located(schema.key_path("tables", name)):

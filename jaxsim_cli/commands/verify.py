@@ -12,7 +12,7 @@ _MOST_LISTED = 40
 def verify(
     file: Annotated[Path, typer.Argument(metavar="FILE.xlsx", help="From jaxsim excel.")],
 ) -> None:
-    """Recalculate a workbook in LibreOffice, and compare it with the engine."""
+    """Recalculate a workbook, and compare it with the engine."""
     import cohort_xlsx
 
     found = cohort_xlsx.verify(file)

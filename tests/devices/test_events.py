@@ -91,6 +91,14 @@ def test_a_gpus_blocks_follow_its_memory_and_are_halved_and_change_no_count(monk
     pd.testing.assert_frame_equal(found.conditions, expected.conditions, rtol=1e-12)
 
 
+def test_another_seed_sample_or_value_compiles_nothing():
+    model, kernels = jaxsim.load(MODEL), devices.compiled(devices._on_mesh)
+    jaxsim.run(model, engine="event", people=100)
+    before = kernels._cache_size()
+    jaxsim.run(model.with_parameters({"r": 0.3}), engine="event", people=BLOCK + 1, seed=9)
+    assert kernels._cache_size() == before
+
+
 def test_the_size_of_a_block_changes_no_life(monkeypatch):
     """The last to die stand in for their cohort, and not the last of each block."""
     model = MODEL | {"time": {"cycles": 120}}

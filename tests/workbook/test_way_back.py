@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import calibration
 import cohort_xlsx
 import jaxsim
 from jaxsim import ModelError, ModelWarning
@@ -205,3 +206,19 @@ def test_other_files_and_models_are_refused(exported, tmp_path):
             cohort_xlsx.read_inputs(MODEL, tmp_path / f"{name}.xlsx")
     with pytest.raises(ModelError, match="unknown parameter 'plain'"):
         cohort_xlsx.read_inputs(simple(), exported)
+
+
+def test_a_validation_has_the_edits_and_a_calibration_refuses_them(tmp_path):
+    model = simple(
+        tables={"t": {"data": pd.DataFrame({"age": ["0+"], "q": 0.1}), "keys": ["age"]}},
+        transitions={"Alive -> Dead": "t.q * k"},
+        parameters={"k": 1},
+        calibration={"free": {"k": [0, 2]}},
+    )
+    path = edit(cohort_xlsx.write(model, tmp_path / "a.xlsx"), tmp_path / "b.xlsx", {"tb_t_q": 0.3})
+    edited = cohort_xlsx.read_inputs(model, path).model
+    targets = pd.DataFrame({"cycle": [2], "measure": "survival", "value": 0.5, "n": 100})
+    found = calibration.validate(edited, targets).validation
+    assert found.predicted.item() == pytest.approx(0.7**2)
+    with pytest.raises(ModelError, match=r"lack the inputs from .*b\.xlsx"):
+        calibration.calibrate(edited, targets)
