@@ -36,12 +36,13 @@ def targets_for(model: Model, source: TargetSource | None) -> Targets:
 
 
 def record_of(
-    model: Model, targets: Targets, seed: int, chosen: Mapping[str, Any]
+    command: str, model: Model, targets: Targets, seed: int, chosen: Mapping[str, Any]
 ) -> dict[str, Any]:
     """What `run.json` holds of a model that meets targets."""
     record = Options("cohort", 0, 1, 0, 0, seed, ()).record(model)
     file = next(map(str, targets.files), None)
     return record | {
+        "command": command,
         "options": {"targets": file, **chosen, "set": dict(model._set)},
         "inputs": record["inputs"] | {own.origin: own.digest for own in targets.sources},
     }

@@ -1,6 +1,5 @@
 """What the results of calibration, validation and the estimators have in common."""
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,14 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxsim import output
-from jaxsim.errors import ModelError, ModelWarning
+from jaxsim.errors import ModelWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxsim.report.page import Block, Page, Plot
-
-MODEL = "model.toml"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,8 +50,6 @@ class Reported:
         if report:
             writers |= self._page().writers()
         writers |= self._model_writers([*writers, output.RECORD])
-        if MODEL in writers:
-            refuse_own_model(Path(folder), self._inputs)
         return output.write_folder(Path(folder), writers, self.record, self._inputs)
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
@@ -83,18 +78,6 @@ class Reported:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._title!r} with {', '.join(self._tables())}>"
-
-
-def refuse_own_model(folder: Path, inputs: Sequence[Path]) -> None:
-    """Only a model that the folder's last run wrote may be written over, and not by its own fit."""
-    if (folder / MODEL).resolve() in [path.resolve() for path in inputs]:
-        raise ModelError(f"{folder / MODEL} is an input. Write the results to another folder")
-    try:
-        is_a_result = MODEL in json.loads((folder / output.RECORD).read_bytes())["files"]
-    except (OSError, ValueError, KeyError, TypeError):
-        is_a_result = False
-    if os.path.isfile(folder / MODEL) and not is_a_result:
-        raise ModelError(f"{folder / MODEL} is a model of your own. Write to another folder")
 
 
 def _sentence(remark: str) -> str:

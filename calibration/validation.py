@@ -66,7 +66,7 @@ def validate(
         errors=errors,
         warnings=(*result.warnings, *measures.doubts),
         notes=tuple(notes),
-        _record=record_of(model, observed, seed, chosen),
+        _record=record_of("validate", model, observed, seed, chosen),
         _inputs=(*model._files, *observed.files),
         _title=model.name,
         _summary=f"Validation of the {engine} engine against {len(compared):,} targets.",
@@ -102,12 +102,13 @@ def _errors(targets: Targets, comparison: pd.DataFrame) -> pd.DataFrame:
     keys = [*targets.strata, *["age"] * bool(dates and has_series), "measure", "state"]
     pooled = comparison.assign(**{key: ALL for key in keys if key != "measure"})
     series = [
-        table.assign(absolute=table["error"].abs())
+        table.assign(absolute=table["error"].abs(), share=table["percentage_error"].abs())
         .groupby(keys, sort=False)
         .agg(
             targets=("error", "size"),
-            mean_percentage_error=("percentage_error", "mean"),
             mean_absolute_error=("absolute", "mean"),
+            mean_percentage_error=("percentage_error", "mean"),
+            mean_absolute_percentage_error=("share", "mean"),
         )
         for table in (pooled, comparison)
     ]

@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+_SYNONYMS = {"sd": "se", "std": "se", "mean": "value", "gender": "sex"}
+
 
 class ModelError(ValueError):
     """Bad input. The message names the file, the place in it and the cause."""
@@ -31,7 +33,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> ModelError:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.5)
+    folded = name[:100].casefold()
+    if _SYNONYMS.get(folded) in by_folded:
+        folded = _SYNONYMS[folded]
+    nearest = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean '{by_folded[nearest[0]]}'?"
     return f"Choose from {listed(by_folded.values())}." if by_folded else ""

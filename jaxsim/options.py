@@ -30,6 +30,7 @@ class Options:
     def record(self, model: Model) -> dict[str, Any]:
         options = asdict(self) | {"set": dict(model._set)}
         return {
+            "command": "run",
             "version": __version__,
             "model": model._document.reference,
             **({"workbook": model._document.workbook[0]} if model._document.workbook else {}),

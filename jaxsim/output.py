@@ -1,5 +1,6 @@
 """Writes files whole or not at all."""
 
+import hashlib
 import json
 import os
 import re
@@ -9,16 +10,25 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from jaxsim.errors import ModelError
 
-RECORD = "run.json"
+RECORD, MODEL = "run.json", "model.toml"
 RECORD_FORMAT = 1
 Writer: TypeAlias = Callable[[Path], object]
 _LIKE_A_FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
+_MAKE_INPUTS = ("calibrate", "estimate")  # whose files people edit and build on
+
+
+class _Earlier(NamedTuple):
+    """What a folder's record says of the files that are still there."""
+
+    command: str
+    files: list[Path]
+    digests: dict[str, str]
 
 
 def write_file(path: Path, writer: Writer) -> None:
@@ -53,15 +63,36 @@ def write_folder(
     inputs: Iterable[Path] = (),
 ) -> list[Path]:
     """Write the files and their record, and take away those that an earlier record lists."""
-    record = {"format": RECORD_FORMAT, **record, "files": list(writers)}
-    text = json.dumps(record, indent=2, ensure_ascii=False) + "\n"
-    writers = {**writers, RECORD: lambda path: path.write_text(text, encoding="utf-8")}
-    protected = {path.resolve() for path in inputs}
-    for name in writers:
+    names, protected = list(writers), {path.resolve() for path in inputs}
+    for name in (*names, RECORD):
         if (folder / name).resolve() in protected:
             raise ModelError(f"{folder / name} is an input. Write the results to another folder")
-    stale = [p for p in _recorded(folder) if p.name not in writers and p.resolve() not in protected]
-    return write_files(folder, writers, stale)
+    refuse_to_replace(folder, record["command"], writes_model=MODEL in names)
+
+    def write_record(path: Path) -> None:
+        whole = {"format": RECORD_FORMAT, **record, "files": names}
+        if record["command"] in _MAKE_INPUTS:
+            editable = (name for name in names if not name.endswith((".html", ".svg", ".png")))
+            whole["outputs"] = {name: _digest(path.with_name(name)) for name in editable}
+        path.write_text(json.dumps(whole, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+    earlier = _earlier(folder).files
+    stale = [path for path in earlier if path.name not in names and path.resolve() not in protected]
+    return write_files(folder, {**writers, RECORD: write_record}, stale)
+
+
+def refuse_to_replace(folder: Path, command: str, *, writes_model: bool = False) -> None:
+    """A fit or an estimate gives way only to its like, and only if nobody has edited it."""
+    refuse_unusable_folder(folder)
+    earlier, advice = _earlier(folder), "Write to another folder"
+    kept = [path for path in earlier.files if path.name in earlier.digests]
+    if kept and earlier.command != command:
+        raise ModelError(f"{folder} holds the results of `jaxsim {earlier.command}`. {advice}")
+    for path in kept:
+        if _digest(path) != earlier.digests[path.name]:
+            raise ModelError(f"{path} has been edited since it was written. {advice}")
+    if writes_model and os.path.isfile(folder / MODEL) and folder / MODEL not in kept:
+        raise ModelError(f"{folder / MODEL} is a model of your own. {advice}")
 
 
 def refuse_unusable_folder(folder: Path) -> None:
@@ -88,12 +119,22 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _LIKE_A_FORMULA.match(cell) else cell
 
 
-def _recorded(folder: Path) -> list[Path]:
+def _earlier(folder: Path) -> _Earlier:
     try:
-        names = json.loads((folder / RECORD).read_bytes())["files"]
-        return [path for path in folder.iterdir() if path.name in list(names) and path.is_file()]
+        record = json.loads((folder / RECORD).read_bytes())
+        names = list(record["files"])
+        files = [path for path in folder.iterdir() if path.name in names and path.is_file()]
+        return _Earlier(str(record.get("command")), files, dict(record.get("outputs", {})))
     except (OSError, ValueError, KeyError, TypeError):
-        return []
+        return _Earlier("", [], {})
+
+
+def _digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _refuse_unwritable(path: Path) -> None:

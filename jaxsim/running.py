@@ -26,7 +26,7 @@ from jaxsim.engines.cohort import Run
 from jaxsim.engines.devices import find, using
 from jaxsim.engines.micro.simulation import Simulation, largest_remainder, share_out
 from jaxsim.engines.scenarios import Cohorts, chosen_scenarios
-from jaxsim.errors import ModelWarning, located
+from jaxsim.errors import ModelWarning, listed, located
 from jaxsim.model.load import Model, ModelSource, as_model
 from jaxsim.model.mirror import runs_in_cycles
 from jaxsim.model.scenario import BASE
@@ -161,6 +161,14 @@ class _Job:
         origin, count = self.model._document.origin, self.options.draws
         if not any(scenario.uncertain for scenario in self.scenarios.values()):
             self.doubts.append(f"{origin}: no input has a distribution, so every draw is the same")
+        varied = {name for own in self.scenarios.values() for name in own.uncertain}
+        varied |= {name.partition(".")[0] for name in varied}
+        for group, members in self.terms.groups.items():
+            if steady := [name for name in members if name not in varied]:
+                self.doubts.append(
+                    f"{origin}: the EVPPI of the group '{group}' leaves out what has no "
+                    f"distribution of its own: {listed(steady)}"
+                )
         if drawn.dropped:
             number, scenario, cause = drawn.dropped[0]
             self.doubts.append(

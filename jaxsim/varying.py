@@ -72,7 +72,7 @@ def sensitivity(
     }
     return replace(
         result,
-        record={**result.record, "sensitivity": asked},
+        record={**result.record, "command": "sensitivity", "sensitivity": asked},
         warnings=(*result.warnings, *doubts),
         one_way=analysis.one_way(),
         tornado=analysis.tornado(unchanged),

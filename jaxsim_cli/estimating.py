@@ -113,13 +113,13 @@ Encoding: TypeAlias = Annotated[str | None, option("NAME", "The encoding, if it 
 
 def estimate(estimator: Callable[..., "Reported"], arguments: Mapping[str, Any]) -> None:
     """From a command's `locals()`: all but those about files are the estimator's own options."""
-    from jaxsim.output import refuse_unusable_folder
+    from jaxsim.output import refuse_to_replace
 
     options = {name: own for name, own in arguments.items() if own is not None}
     files, folder, report = (options.pop(name) for name in ("files", "out", "report"))
     reading = {key: options.pop(key) for key in ("sheet", "decimal", "encoding") if key in options}
     data = [{"file": file, **reading} if reading else file for file in files]
-    refuse_unusable_folder(folder)
+    refuse_to_replace(folder, "estimate")
     # Records are many small objects and no garbage. Searching them often costs a tenth of a run.
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)

@@ -17,11 +17,11 @@ def run_and_save(
 ) -> None:
     import jaxsim
     from jaxsim.engines import cluster
-    from jaxsim.output import refuse_unusable_folder
+    from jaxsim.output import refuse_to_replace
 
     checkpoint = folder / CHECKPOINT
     if cluster.is_first():
-        refuse_unusable_folder(folder)
+        refuse_to_replace(folder, "run")
     if (foreign := None if resume else _version(checkpoint)) and cluster.is_first():
         terminal.complain(
             f"Warning: {folder} holds an interrupted run, which a long run will overwrite. "

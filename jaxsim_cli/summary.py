@@ -46,7 +46,8 @@ def show_sensitivity(result: "Result") -> None:
 def show_files(folder: Path, files: Sequence[Path]) -> None:
     names = [file.name for file in files if file.suffix not in (".svg", ".png")]
     figures = sum(file.suffix == ".svg" for file in files)
-    say(f"\nWrote to {folder}: {', '.join(names)}" + f", and {figures} figures" * bool(figures))
+    names += [f"and {figures} figure{'s' * (figures > 1)}"] * bool(figures)
+    say(f"\nWrote to {folder}: {', '.join(names)}")
 
 
 def _show(title: str, table: "pd.DataFrame", left: int) -> None:

@@ -11,11 +11,11 @@ import pandas as pd
 import tomlkit
 
 import jaxsim
-from calibration.result import MODEL, Reported
+from calibration.result import Reported
 from jaxsim import output
 from jaxsim.tables.reader import Sheet
 
-_HEADING = "# Written by `jaxsim estimate`, which writes over this file: edit a copy."
+_HEADING = "# Written by `jaxsim estimate`, with the tables beside it."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,8 +48,10 @@ class Estimate(Reported):
         return self._found
 
     def _model_writers(self, taken: Collection[str]) -> Mapping[str, output.Writer]:
+        if not self._sections:
+            return {}
         text = f"{_HEADING}\n{tomlkit.dumps({'format': 1, **self._sections})}"
-        return {MODEL: lambda path: path.write_bytes(text.encode())} if self._sections else {}
+        return {output.MODEL: lambda path: path.write_bytes(text.encode())}
 
 
 def provenance(
@@ -60,6 +62,7 @@ def provenance(
     return {
         "notes": tuple(dict.fromkeys([*(note for own in sheets for note in own.notes), *notes])),
         "_record": {
+            "command": "estimate",
             "version": jaxsim.__version__,
             **({"seed": options.pop("seed")} if "seed" in options else {}),
             "options": options,

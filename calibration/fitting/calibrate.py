@@ -110,7 +110,7 @@ def calibrate(
     chosen = {"method": method, "starts": starts, "iterations": iterations, "holdout": holdout}
     chosen |= {"posterior": posterior, "samples": samples if posterior else None}
     log_likelihood = float(problem.likelihood.most - best.misfit)
-    record = record_of(model, problem.targets, seed, chosen) | {
+    record = record_of("calibrate", model, problem.targets, seed, chosen) | {
         "converged": converged,
         "log_likelihood": log_likelihood,
         "deviance": 2 * best.misfit,

@@ -14,7 +14,6 @@ import pandas as pd
 import tomlkit
 from tomlkit.items import InlineTable
 
-from calibration.result import MODEL
 from jaxsim import limits, output
 from jaxsim.errors import ModelError
 from jaxsim.model.calibration import Fitted
@@ -63,7 +62,7 @@ class Draft:
                 writers[name] = partial(Path.write_bytes, data=data)
             if table["file"] != copies[source]:
                 table["file"] = copies[source]
-        return {MODEL: partial(Path.write_bytes, data=self._text(toml).encode()), **writers}
+        return {output.MODEL: partial(Path.write_bytes, data=self._text(toml).encode()), **writers}
 
     def define(self, name: str, keys: Mapping[str, Any], within: Any = None) -> None:
         """Give a parameter another value and distribution, and leave it its notes."""

@@ -19,7 +19,8 @@ def held_out(targets: Targets, first: float | None) -> Mask:
     table, clock = targets.table, _clock(targets)
     if first is None:
         return np.zeros(len(table), bool)
-    targets.refuse(table[clock].eq(""), f"to hold some out, every target needs a {clock}")
+    dates = "a year" if clock == "year" else "a year, or every one a cycle"
+    targets.refuse(table[clock].eq(""), f"to hold some out, every target needs {dates}")
     lower, upper = table[f"{clock}_lower"], table[f"{clock}_upper"]
     targets.refuse(
         (lower < first) & (upper > first), f"this target lies on both sides of holdout {first:g}"

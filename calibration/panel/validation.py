@@ -75,9 +75,15 @@ def percentage_errors(replay: pd.DataFrame) -> pd.DataFrame:
     """The mean over the waves after the first in which anyone was in the state."""
     later = replay[~replay["first"] & (replay["observed"] > 0)]
     error = 100 * (later["predicted"] / later["observed"] - 1)
-    errors = later.assign(error=error, size=error.abs()).groupby(["method", "state"], sort=False)
-    return errors.agg(
-        waves=("error", "size"),
-        mean_percentage_error=("error", "mean"),
-        mean_absolute_percentage_error=("size", "mean"),
-    ).reset_index()
+    gap = (later["predicted"] - later["observed"]).abs()
+    errors = later.assign(error=error, size=error.abs(), gap=gap)
+    return (
+        errors.groupby(["method", "state"], sort=False)
+        .agg(
+            waves=("error", "size"),
+            mean_absolute_error=("gap", "mean"),
+            mean_percentage_error=("error", "mean"),
+            mean_absolute_percentage_error=("size", "mean"),
+        )
+        .reset_index()
+    )

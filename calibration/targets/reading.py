@@ -50,6 +50,7 @@ def read_targets(
         encoding=declared.encoding,
         decimal=declared.decimal,
         words=words,
+        advice="Rename the column that is meant, or declare it under 'columns' or 'states'",
     )
     sheet = _renamed(sheet, declared.columns)
     notes = list(sheet.notes)

@@ -87,7 +87,7 @@ def effective_sizes(table: pd.DataFrame) -> Floats:
 
 
 def refuse_invalid(targets: Targets) -> None:
-    table = targets.table
+    table, sheet = targets.table, targets.sheet
     if table.empty:
         raise ModelError(f"{targets.origin}: no row has a value")
     is_share = table["measure"].isin(SHARES)
@@ -107,8 +107,14 @@ def refuse_invalid(targets: Targets) -> None:
         own = table.iloc[target]
         first = table[table["sample"].eq(own["sample"]) & table["state"].eq(own["state"])].iloc[0]
         keys = listed([*targets.strata, *targets.clocks, "measure", "state"])
+        advice = "Leave one out, or tell separate surveys apart in a column 'survey'"
+        unread = sorted(sheet.columns.keys() - {*table, *sheet.repeated})
+        for column in filter(sheet.holds_text, unread):
+            texts = sheet.texts(column)
+            if texts[own["row"]].casefold() != texts[first["row"]].casefold():
+                advice += f". They differ in '{column}': if that is a stratum, rename the column"
+                break
         raise ModelError(
             f"{targets.place(target)}: the target {quoted(own['state'] or own['measure'])} stands "
-            f"in {targets.sheet.line(first['row'])} already, with the same {keys}. Leave one out, "
-            "or tell separate surveys apart in a column 'survey'"
+            f"in {targets.sheet.line(first['row'])} already, with the same {keys}. {advice}"
         )

@@ -14,9 +14,10 @@ from jaxsim.model.timeline import Timeline
 from jaxsim.tables.reader import column_name
 
 _CROSS_SECTION = (
-    "a single birth cohort is fitted to {}. Its age groups were born decades apart, so what "
+    "a single birth cohort is set beside {}. Its age groups were born decades apart, so what "
     "differs between generations is taken for ageing. To follow them all, make the model a "
-    "population (population.ages) and give surveys of several years"
+    "population (population.ages) and give surveys of several years. If the targets do follow "
+    "one cohort, give each its year or cycle"
 )
 
 

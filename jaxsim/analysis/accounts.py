@@ -18,11 +18,25 @@ ONCE = " one-off cost"
 REACHED = " people treated by the programme"
 SPENT = " cost of the programme"
 RUNNING = " running cost of "  # before the name of an intervention that starts on a date
+_RULES = ("start", "transitions", "rates", "attributes", "risk_factors", "conditions", "outcomes")
 
 
 def programme(scenario: Scenario, reference: Scenario) -> list[str]:
     """The interventions that set a scenario apart from the reference."""
     return [name for name in dict.fromkeys(scenario.spec.apply) if name not in reference.spec.apply]
+
+
+def differs_otherwise(scenario: Scenario, reference: Scenario) -> bool:
+    """Whether it changes anything that the reference reads, besides applying interventions."""
+    own, other, read = scenario.spec, reference.spec, reference.uses
+    tables = {name.partition(".")[0] for name in read}
+    digests = [{n: t.sheet.digest for n, t in s.tables.items()} for s in (scenario, reference)]
+    return (
+        any(digests[0].get(name) != digests[1].get(name) for name in tables)
+        or any(own.parameters.get(name) != other.parameters.get(name) for name in read)
+        or any(own.formulas.get(name) != other.formulas.get(name) for name in read)
+        or any(getattr(own, section) != getattr(other, section) for section in _RULES)
+    )
 
 
 def opened(scenarios: Mapping[str, Scenario], terms: Terms) -> dict[str, Scenario]:

@@ -33,6 +33,8 @@ def prices(terms: Terms, found: Mapping[str, Findings]) -> pd.DataFrame | None:
         refund = {accounts.SPENT: ones} if accounts.SPENT in own.scenario.outcomes else {}
         estimate, per = own.worth(benefit | refund) - standard, EVERYONE
         names = accounts.programme(own.scenario, reference.scenario)
+        if names and accounts.differs_otherwise(own.scenario, reference.scenario):
+            names.append("other changes")  # whose benefit is not that of the people treated
         if len(names) == 1:  # several have no one number of people treated
             estimate = _ratio(estimate, own.worth({accounts.REACHED: ones}))
             is_yearly = own.scenario.spec.interventions[names[0]].kind == "transitions"

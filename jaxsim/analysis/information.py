@@ -86,10 +86,11 @@ class Decision:
         differs = np.abs(leads).max(axis=1) > frontier.TIE * np.abs(benefit).max()
         with np.errstate(all="ignore"):
             needs = np.where(differs, self.count * np.nan_to_num(Z95 * error / lead) ** 2, -1.0)
-        rival = int(np.where(np.arange(len(needs)) == best, -2.0, needs).argmax())
+        others = np.delete(np.arange(len(lead)), best)
+        rival = min(others, key=lambda other: (not differs[other], lead[other]))
         chance = frontier.wins(benefit)[best]
         needed = np.ceil(
-            max(FEWEST_DRAWS, needs[rival], chance.var() * (Z95 / PROBABILITY_WITHIN) ** 2)
+            max(FEWEST_DRAWS, needs.max(), chance.var() * (Z95 / PROBABILITY_WITHIN) ** 2)
         )
         return {
             "threshold": threshold,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxsim.errors import ModelError, listed, suggestion
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import fold
 from jaxsim.model.conditions import DISUTILITIES
+from jaxsim.model.constants import scalar
 from jaxsim.model.overlay import Sections
 from jaxsim.model.scenario import Scenario
 from jaxsim.model.schema import key_path
@@ -23,6 +25,8 @@ def in_scenario(scenario: Scenario) -> Iterator[str]:
         if table.of_transitions:
             yield from _unread_deaths(scenario, table)
     yield from _distant_distributions(scenario)
+    yield from _doubtful_outcomes(scenario)
+    yield from _idle_periods(scenario)
     losses = [name for name, own in scenario.spec.conditions.items() if own.disutility is not None]
     if losses and scenario.uses.isdisjoint(DISUTILITIES):
         yield (
@@ -96,6 +100,44 @@ def _unread_deaths(scenario: Scenario, table: Table) -> Iterator[str]:
                 f"table '{table.name}' has moves to '{dead}', which \"* -> *\" does not cover, so "
                 f'they are not used. To use them, read the table in "* -> {dead}" too'
             )
+
+
+def _doubtful_outcomes(scenario: Scenario) -> Iterator[str]:
+    for outcome in scenario.outcomes.values():
+        if (rate := _number(outcome.discount, scenario)) >= 1:
+            yield (
+                f"{outcome.discount.place}: a rate of {rate:g} is {rate:.0%} a year. "
+                f"For {rate:g}%, write {rate / 100:g}"
+            )
+    if (qaly := scenario.spec.outcomes.get("qaly")) and qaly.state:
+        valued, states = scenario.outcomes["qaly"].state, scenario.states
+        if lacking := [states.names[state] for state in states.living if state not in valued]:
+            yield (
+                f"outcomes.qaly.state: there is no value for {listed(lacking)}, so time there is "
+                "worth nothing. If that is meant, write 0"
+            )
+
+
+def _idle_periods(scenario: Scenario) -> Iterator[str]:
+    timeline = scenario.timeline
+    start = timeline.start_year or 0.0
+    end = start + float(timeline.years(timeline.last_cycle).max())
+    for name in scenario.spec.apply:
+        place = key_path("interventions", name, "period")
+        if period := scenario.spec.interventions[name].period:
+            first, last = (_number(scenario.scope.formula(own, place), scenario) for own in period)
+            if first > end or last + 1 <= start:
+                yield (
+                    f"{place}: {first:g} to {last:g} lies outside the model's years, {start:g} to "
+                    f"{end:g}, so the intervention never acts"
+                )
+
+
+def _number(formula: Formula, scenario: Scenario) -> float:
+    """NaN, unless it is one number throughout."""
+    with suppress(ModelError):
+        return scalar(formula, scenario.scope)
+    return np.nan
 
 
 def _distant_distributions(scenario: Scenario) -> Iterator[str]:

@@ -114,6 +114,8 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     origin = f"bundled model '{source}'" if is_bundled else str(path)
     with located(origin):
         data = read_bytes(path, limits.MODEL_BYTES)
+        if path.suffix.casefold() == ".xlsx":
+            raise ModelError("this is a workbook. Give the model, and the workbook with --inputs")
         sections = _parse_toml(decode(data))
     reference = str(source) if is_bundled else str(path)
     digest = hashlib.sha256(data).hexdigest()
@@ -206,6 +208,8 @@ def _validated_file(sections: Sections) -> schema.File:
                 raise ModelError(f"the model itself is the scenario '{BASE}'. Choose another name")
             if not isinstance(overlay.get("parameters", {}), Mapping):
                 raise ModelError("parameters: expected { name = value, ... }")
+            for key in overlay.keys() & file.parameters.keys() - schema.File.model_fields.keys():
+                raise ModelError(f"to change a parameter, write parameters.{key} = ...")
     for name in file.calibration.free:
         if name not in file.parameters:
             raise ModelError(f"calibration.free: {unknown('parameter', name, file.parameters)}")

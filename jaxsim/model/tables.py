@@ -64,6 +64,7 @@ class Shelf:
             encoding=spec.encoding,
             decimal=spec.decimal,
             words=[level for names in levels.values() for level in names],
+            advice="Mend 'keys', or declare a table with a column for each level with 'wide'",
         )
         if spec.wide is None or wide_key is None:
             return sheet

@@ -146,7 +146,7 @@ def outcomes(result: Contents) -> Plot | None:
         divisor = divisor * start.people.to_numpy().reshape(divisor.shape[1], -1).sum(axis=1)
     divisor = np.where(divisor > 0, divisor, np.nan)
     dates = np.broadcast_to(timeline.clock()[x], timeline.age.shape)
-    unit = "A year, in all" if timeline.ages else "A year, per person"
+    unit = "Total per year" if timeline.ages else "Per person and year"
     with panels(names, x.capitalize(), unit, key=levels if timeline.strata else (), height=1.8) as (
         figure,
         made,

@@ -147,7 +147,7 @@ def budget(result: Contents) -> pd.DataFrame:
     for name in result._terms.scenarios[1:]:
         values = [row.value for row in rows if row.scenario == name]
         lines.append(_column([*values, sum(values)], places, "+"))
-    labels = [*(f"{year:g}" for year in years), "Together"]
+    labels = [*(f"{year:g}" for year in years), "These years"]
     return pd.DataFrame(
         zip(labels, *lines, strict=True), columns=["Year", *result._terms.scenarios[1:]]
     )

@@ -126,6 +126,8 @@ def sensitivity(result: Contents) -> Iterator[str]:
         )
     else:
         yield f"None of the inputs varied moves {name}."
+    if result.record["sensitivity"]["outcome"] == "icer" and (result.tornado.least < 0).any():
+        yield "A negative ICER has no size: there the scenario is dominant, or dominated."
     if held := result.record["sensitivity"]["held"]:
         yield f"Uncertain, but not among those varied: {series(held)}."
     if result.flips is not None:

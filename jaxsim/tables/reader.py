@@ -144,6 +144,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     words: Iterable[str] = (),
+    advice: str = "Rename the column that is meant",
 ) -> Sheet:
     """Read a table whose header has the columns `wanted`, and whose cells may hold `words`."""
     names = [column_name(name) for name in wanted]
@@ -152,7 +153,7 @@ def read_table(
     with located(str(source)):
         data = files.read_bytes(source, limits.TABLE_BYTES)
         options = files.readings(data, sheet=sheet, encoding=encoding, words=[*words, *wanted])
-        reading, line = _find_header(options, names)
+        reading, line = _find_header(options, names, advice)
         origin = f"{source}, sheet '{reading.sheet}'" if reading.sheet else str(source)
         table = _from_rows(reading, line, origin, hashlib.sha256(data).hexdigest())
     return replace(table, path=source, decimal=decimal)
@@ -172,7 +173,7 @@ def _from_frame(frame: pd.DataFrame, wanted: list[str]) -> Sheet:
     return table
 
 
-def _find_header(options: list[Reading], wanted: list[str]) -> tuple[Reading, int]:
+def _find_header(options: list[Reading], wanted: list[str], advice: str) -> tuple[Reading, int]:
     """The first row with all the wanted names and more; a title may come before it."""
     best = []
     for reading in options:
@@ -189,8 +190,7 @@ def _find_header(options: list[Reading], wanted: list[str]) -> tuple[Reading, in
     score, line, names, reading = max(best, key=lambda entry: entry[:2])
     if missing := [name for name in wanted if name not in names]:
         raise ModelError(
-            f"no header has a column '{missing[0]}'. {suggestion(missing[0], names)} "
-            "A table with one column for each level is declared with 'wide'"
+            f"no header has a column '{missing[0]}'; the likeliest has {listed(names)}. {advice}"
         )
     sheets = [e[3].sheet for e in best if e[3].sheet and (e[0] == score or not wanted)]
     if len(sheets) > 1:

@@ -65,7 +65,10 @@ class Table:
                 return f"{gap}. {self._absent_level(key, value)}"
         if self.extend or all(isinstance(value, str) for value in keys.values()):
             return gap
-        return f"{gap}. Add one, or carry the nearest row on with extend = true"
+        return (
+            f"{gap}. Add one, let each row run up to the next with steps = true, or take the "
+            "nearest row with extend = true"
+        )
 
     def _absent_level(self, key: str, value: str) -> str:
         for row, cell in enumerate(self.sheet.cells(key)):

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 import calibration
+from jaxsim import ModelError
 from jaxsim_cli import terminal
 from jaxsim_cli.estimating import save_and_show
 from jaxsim_cli.summary import ReportOption
@@ -36,14 +37,14 @@ def calibrate(
     report: ReportOption = True,
 ) -> None:
     """Fit a model to targets, and write the fitted model."""
-    from calibration.result import refuse_own_model
-    from jaxsim.output import refuse_unusable_folder
+    from jaxsim.output import MODEL, refuse_to_replace
 
-    # It holds a model, so it stays out of `results`, where a run of that model would replace it.
+    # It holds a model, so it stays out of `results`, where a run of that model would go.
     folder = out or Path(terminal.default_folder(model, "-fit").name)
-    refuse_unusable_folder(folder)
+    refuse_to_replace(folder, "calibrate", writes_model=True)
     loaded = terminal.load_model(model, settings)
-    refuse_own_model(folder, [*loaded._files])
+    if (folder / MODEL).resolve() in [path.resolve() for path in loaded._files]:
+        raise ModelError(f"{folder / MODEL} is an input. Write the results to another folder")
     with terminal.progress_bar("Fitting") as progress:
         fit = calibration.calibrate(
             loaded,

@@ -1,11 +1,12 @@
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from jaxsim import ModelError, __version__
+from jaxsim import ModelError, __version__, examples
 from jaxsim_cli import jobs, terminal
 from jaxsim_cli.summary import ReportOption
 
@@ -39,6 +40,8 @@ def repeat(
         earlier = _read(record / "run.json" if record.is_dir() else record)
         if not (source := model or earlier.model):
             raise ModelError("this run's model was built in Python, and has no file")
+        if not (model or os.path.exists(source) or source in examples.names()):
+            raise ModelError(f"its model, {source}, is not found from here. Give it with --model")
         loaded = terminal.model_with(source, earlier.values, earlier.workbook)
         if changed := sorted({n for n, _ in earlier.digests.items() ^ loaded._digests.items()}):
             raise ModelError(f"{listed(changed)} changed since that run")
@@ -59,7 +62,9 @@ def _read(path: Path) -> _Earlier:
         record = json.loads(data)
         if record["format"] > RECORD_FORMAT:
             trouble = "a later release wrote this. Upgrade jaxsim-health to repeat it"
-        elif "sensitivity" not in record:
+        elif record["command"] != "run":
+            trouble = f"this is from `jaxsim {record['command']}`, and only a `run` is repeated"
+        else:
             given, workbook = record["options"], record.get("workbook")
             options = {name: given[name] for name in _OPTIONS}
             return _Earlier(

@@ -52,11 +52,11 @@ def sensitivity(
 ) -> None:
     """Show which inputs matter, and where the decision flips."""
     import jaxsim
-    from jaxsim.output import refuse_unusable_folder
+    from jaxsim.output import refuse_to_replace
 
     spans, pairs = _spans(vary or []), [_pair(text) for text in two_way or ()]
     folder = out or terminal.default_folder(model, "-sensitivity")
-    refuse_unusable_folder(folder)
+    refuse_to_replace(folder, "sensitivity")
     result = jaxsim.sensitivity(
         terminal.load_model(model, settings, inputs),
         vary=spans,

@@ -13,7 +13,9 @@ from jaxsim_cli.terminal import ModelArgument, SeedOption, SetOption, TargetsOpt
 def validate(
     model: ModelArgument,
     targets: TargetsOption = None,
-    engine: Annotated[str, typer.Option(metavar="cohort|micro", help="The engine.")] = "cohort",
+    engine: Annotated[
+        str, typer.Option(metavar="cohort|micro|event", help="The engine.")
+    ] = "cohort",
     people: Annotated[
         int | None, count_option("N", "People to simulate.  [default: 100000]")
     ] = None,
@@ -26,10 +28,10 @@ def validate(
     report: ReportOption = True,
 ) -> None:
     """Compare a model with observed series."""
-    from jaxsim.output import refuse_unusable_folder
+    from jaxsim.output import refuse_to_replace
 
     folder = out or terminal.default_folder(model, "-validation")
-    refuse_unusable_folder(folder)
+    refuse_to_replace(folder, "validate")
     loaded = terminal.load_model(model, settings)
     with terminal.progress_bar("Running") as progress:
         found = calibration.validate(

@@ -200,6 +200,18 @@ def test_the_command_fails_if_the_fit_does_not_converge(command, tmp_path):
     assert "--iterations" in errors
     assert "DID NOT CONVERGE" in (tmp_path / "fit/model.toml").read_text()
     assert not (tmp_path / "fit/report.html").exists()
+    fitted = {path: path.read_bytes() for path in (tmp_path / "fit").iterdir()}
+    for other in ("run", "sensitivity", "validate"):
+        code, _, errors = command(other, tmp_path / "fit", "--out", tmp_path / "fit")
+        assert (code, "holds the results of `jaxsim calibrate`" in errors) == (2, True)
+    with pytest.raises(ModelError, match="holds the results of"):
+        jaxsim.run(tmp_path / "fit").save(tmp_path / "fit", report=False)
+    assert fitted == {path: path.read_bytes() for path in (tmp_path / "fit").iterdir()}
+    assert command(*options, "--iterations", 1)[0] == 1
+    with (tmp_path / "fit/model.toml").open("a") as file:
+        file.write("[scenarios.mine]\n")
+    code, _, errors = command(*options)
+    assert (code, "model.toml has been edited" in errors) == (2, True)
     (tmp_path / "fit/run.json").unlink()
     code, _, errors = command(*options)
     assert (code, "a model of your own" in errors) == (2, True)

@@ -135,7 +135,7 @@ def test_a_target_out_of_reach_is_an_error(target, message):
 def test_one_cohort_against_a_cross_section_is_warned_of(time):
     survey = pd.DataFrame({"age": ["50-54", "55-59"], "year": 2003, "state": "Ill", "value": 0.1})
     with pytest.warns(
-        ModelWarning, match="single birth cohort is fitted to a cross-section of 2003"
+        ModelWarning, match="single birth cohort is set beside a cross-section of 2003"
     ):
         calibration.validate(dying(**time), survey)
     followed = survey.assign(age=[52, 57], year=[2002, 2007])

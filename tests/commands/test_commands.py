@@ -83,7 +83,7 @@ def test_a_reused_folder_holds_one_run_and_the_users_own_files(tmp_path):
             if fail:
                 raise OSError(28, "No space left on device")
 
-        output.write_folder(tmp_path, dict.fromkeys(names, write), {})
+        output.write_folder(tmp_path, dict.fromkeys(names, write), {"command": "run"})
 
     (tmp_path / "notes.txt").write_text("mine")
     save("a.csv", "b.csv")
@@ -179,6 +179,7 @@ transitions = { "Alive -> Dead" = "p" }
     options = {"engine": "cohort", "people": 0, "replications": 1, "draws": 0, "histories": 0}
     record = {
         "format": 1,
+        "command": "run",
         "version": "0.1.0",
         "model": "old.toml",
         "seed": 1,
@@ -188,8 +189,10 @@ transitions = { "Alive -> Dead" = "p" }
     Path("run.json").write_text(json.dumps(record))
     assert command("repeat", "run.json", "--no-report")[0] == 0
     assert list(pd.read_csv("results/old-repeat/outcomes.csv").value) == [0.75, 0.75]
-    Path("run.json").write_text(json.dumps(record | {"sensitivity": {}}))
-    assert "not the run.json of `jaxsim run`" in command("repeat", "run.json")[2]
+    Path("run.json").write_text(json.dumps(record | {"command": "sensitivity"}))
+    assert "this is from `jaxsim sensitivity`" in command("repeat", "run.json")[2]
+    Path("run.json").write_text(json.dumps(record | {"model": "moved.toml"}))
+    assert "Give it with --model" in command("repeat", "run.json")[2]
     Path("run.json").write_text(json.dumps(record | {"format": 2}))
     assert command("repeat", "run.json")[::2] == (
         2,

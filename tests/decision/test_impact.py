@@ -127,3 +127,18 @@ def test_yearly_bands_are_percentiles_of_the_first_thousand_draws():
     assert list(result.budget_impact.loc[0, ["lower", "upper"]]) == pytest.approx(50 * ends + 100)
     cycle = pick(result.outcomes_by_cycle, scenario="base", outcome="cost", cycle=1).iloc[0]
     assert [cycle.lower, cycle.upper] == pytest.approx(50 * ends)
+
+
+def test_a_programme_is_not_credited_with_the_scenarios_other_changes():
+    model = programme("transitions")
+    model["parameters"]["bonus"], model["outcomes"]["qaly"]["start"] = 0, "bonus"
+    model["scenarios"] |= {
+        "dearer": {"apply": ["help"], "parameters": {"price": 80}},
+        "both": {"apply": ["help"], "parameters": {"bonus": 1}},
+    }
+    result = jaxsim.run(model)
+    alone, dearer, both = result.prices.itertuples()
+    assert (dearer.programme, dearer.value) == ("help", pytest.approx(alone.value))
+    assert (both.programme, both.per) == ("help, other changes", "person in the model")
+    free = jaxsim.run(programme("transitions", price=0))
+    assert both.value == pytest.approx(500 + pick(free.net_benefit, scenario="s").value.item())

@@ -117,3 +117,16 @@ def test_the_regression_takes_inputs_that_repeat_each_other_or_never_vary():
     x, noise = np.random.default_rng(2).normal(size=(2, 5_000))
     inputs = np.c_[x, 1 - x, np.ones_like(x), x > 0]
     assert value_of_fit(inputs, x + noise) == pytest.approx(normal_loss(0, 1), rel=0.08)
+
+
+def test_the_rival_is_the_runner_up_though_another_lead_is_less_sure():
+    model = options({"e": normal(0, 5)}, base=(0, 1), near=(0, 0.99), far=(0, "e"))
+    [found] = jaxsim.run(model, draws=400).convergence.itertuples()
+    assert (found.best, found.rival, found.lead) == ("base", "near", pytest.approx(1))
+
+
+def test_a_group_says_what_it_leaves_out():
+    comparison = {"groups": {"g": ["e", "c"]}}
+    model = options({"e": normal(1, 1), "c": 1}, comparison, base=(0, 0), a=("c", "e"))
+    with pytest.warns(jaxsim.ModelWarning, match="group 'g' leaves out .*: c$"):
+        jaxsim.run(model, draws=10)

@@ -154,7 +154,7 @@ def test_the_cohort_engine_stands_beside_a_simulated_population(tmp_path):
         "size": "if(sex == 'f', 9, 0)",
         "entrants": "9 * (sex == 'f')",
     }
-    model["outcomes"] = {"cost": {"state": {"Sick": 1}}, "qaly": {"state": {"Well": 1}}}
+    model["outcomes"] = {"cost": {"state": {"Sick": 1}}, "qaly": {"state": {"Well": 1, "Sick": 0}}}
     model["scenarios"] = {"s": {"transitions": {"Well -> Sick": 0.1}}}
     result = jaxsim.run(model, engine="micro", people=20_000)
     line, dots = result.figures()["engines"].axes[0].lines[:2]

@@ -117,6 +117,8 @@ def test_a_table_of_transitions():
             {"parameters": {"price": 1}, "scenarios": {"s": {"parameters": {"prize": 2}}}},
             "Did you mean 'price'",
         ),
+        ({"parameters": {"a": 1}, "scenarios": {"s": {"a": 2}}}, "write parameters.a = "),
+        ({"parameters": {"a": {"value": 1, "dist": "gamma", "sd": 1}}}, "Did you mean 'se'"),
         ({"scenarios": {"base": {}}}, "Choose another name"),
         ({"parameters": {"n": GAMMA}, "time": {"cycles": "n"}}, "cannot have a distribution"),
     ],
@@ -133,3 +135,26 @@ def test_exits_may_pass_one_by_rounding_alone():
     assert jaxsim.run(model(5e-13)).trace.people.min() == 0
     with pytest.raises(jaxsim.ModelError, match="more than 1"):
         jaxsim.check(model(1e-11))
+
+
+@pytest.mark.parametrize(
+    ("sections", "message"),
+    [
+        ({"outcomes": {"x": {"start": 1, "discount": "7 / 2"}}}, "350% a year. For 3.5%, .* 0.035"),
+        ({"outcomes": {"qaly": {"state": {"Well": 1}}}}, "no value for Sick"),
+        *(
+            (
+                {
+                    "time": {"cycles": 10, "start_year": 2020},
+                    "interventions": {"x": {"kind": "procedure", "to": "Well", "period": period}},
+                    "apply": ["x"],
+                },
+                "outside the model's years, 2020 to 2030",
+            )
+            for period in ([2, 2019], [2031, "2031 + 1"])
+        ),
+    ],
+)
+def test_likely_slips_are_warned_of(sections, message):
+    with pytest.warns(jaxsim.ModelWarning, match=message):
+        jaxsim.load(illness(**sections))
