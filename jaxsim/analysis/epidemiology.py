@@ -10,7 +10,6 @@ from jaxsim.analysis.event_census import Cells, Census, views_of
 from jaxsim.analysis.frames import _levels, _long, _texts
 from jaxsim.analysis.prevalence import ALL
 from jaxsim.arrays import Array, Floats
-from jaxsim.engines.event.calendar import calendar_of
 from jaxsim.engines.event.tally import DEATH, FIRST, RECURRENT
 from jaxsim.model.scenario import BASE, Scenario
 
@@ -102,7 +101,7 @@ def _conditions(scenario: Scenario, census: Census) -> pd.DataFrame:
 
 
 def _cell_columns(scenario: Scenario, more_axes: int) -> dict[str, Array]:
-    cells, timeline = Cells(scenario, calendar_of(scenario)), scenario.timeline
+    cells, timeline = Cells(scenario), scenario.timeline
     columns = _levels(timeline, frames.groups(timeline), 4 + more_axes)
     columns |= {"year": _texts([ALL, *cells.years], 3 + more_axes)} if cells.years else {}
     return columns | {"ages": _texts([ALL, *cells.bands], 2 + more_axes)}

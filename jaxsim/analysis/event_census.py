@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from jaxsim.analysis.event_findings import Sample
 from jaxsim.analysis.prevalence import ALL
 from jaxsim.arrays import Floats, Integers
-from jaxsim.engines.event.calendar import Calendar
+from jaxsim.engines.event.calendar import calendar_of
 from jaxsim.engines.event.tally import FIRST
 from jaxsim.engines.event.terms import STATE
 from jaxsim.model.scenario import Scenario
@@ -30,7 +30,7 @@ class Census(NamedTuple):
 
 def census_of(sample: Sample) -> Census:
     scenario, tally = sample.setting.scenario, sample.tally
-    cells, weights = Cells(scenario, sample.setting.calendar), sample.weights
+    cells, weights = Cells(scenario), sample.weights
     members = _members(scenario)[: tally.years.shape[2]]  # none, without conditions
     measures = [tally.years[:, :, None], tally.events]
     counts = np.ascontiguousarray(np.moveaxis(np.concatenate(measures, axis=2), -1, 1))
@@ -46,8 +46,9 @@ def census_of(sample: Sample) -> Census:
 class Cells:
     """The year and the age of each [cohort, period]. Only a population has both."""
 
-    def __init__(self, scenario: Scenario, calendar: Calendar) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.timeline = timeline = scenario.timeline
+        calendar = calendar_of(scenario)
         time = calendar.counted.middles + np.zeros((timeline.cohorts, 1))
         time = np.clip(
             time,

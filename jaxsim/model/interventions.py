@@ -83,7 +83,8 @@ def definitions(spec: schema.Scenario) -> Iterator[tuple[str, tuple[str, float |
             else []
         )
         if spec.time.warm_up_from is not None:
-            conditions.append("time >= 0")
+            has_entrants = spec.population.entrants is not None
+            conditions.append("cycle >= _first_cycle" if has_entrants else "time >= 0")
         if given.period:
             written["last"] = last
             conditions += [f"{clock} >= {own}first", f"{clock} < {own}last + 1"]

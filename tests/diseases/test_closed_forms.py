@@ -227,3 +227,68 @@ def test_a_warm_up_brings_people_in_with_their_history():
     log = result.events
     assert (pick(log, event="start").age == 0).all() and (pick(log, state="Dead").time > 0).all()
     assert (pick(log, event="first c").time < 0).any()
+
+
+def test_a_fatality_that_reads_a_clock_and_age_is_read_at_the_event():
+    condition = {"onset": 0, "start": 1, "recurrence": 0.2}
+    condition["fatality"] = "(age >= 5) * (time_since_c >= 0)"
+    assert_near(simulate(rated({}, 10, conditions={"c": condition})), "deaths_c", 1 - np.exp(-1))
+
+
+def test_the_clock_of_a_condition_that_nobody_has_is_0_in_every_rate():
+    never = {name: {"onset": 0} for name in "abc"}
+    rate = "0.1 + if(a, time_since_a, if(b, time_since_b, time_since_c))"
+    assert_near(simulate(rated({"Alive -> Dead": rate}, conditions=never)), "life_years", 10)
+    population = {"ages": [0, 9], "size": 10, "fertility": "0.1 * exp(-time_since_c)"}
+    trace = simulate(rated({}, 1, population=population, conditions=never), 200).trace
+    # Those aged 9 leave as the year ends.
+    assert pick(trace, cycle=1, age=0, state="Alive").people.item() == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("formula", "time", "exact"),
+    [
+        ("if(time < 1/12, 300, if(time < 0.75, 200, 100))", {"cycles": 1}, 50 + 400 / 3),
+        (
+            "time_in_state >= 2.1 and time_in_state < 2.3",
+            {"cycles": 156, "cycle_years": "1/52"},
+            0.2,
+        ),
+    ],
+)
+def test_equal_steps_and_a_late_pulse_are_found(formula, time, exact):
+    model = rated({}, time=time, outcomes={"x": {"state": {"*": formula}}})
+    assert row(simulate(model, 10).outcomes, "x").value == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_value_that_grows_past_all_precision_keeps_its_early_digits():
+    outcomes = {"x": {"discount": -0.5, "state": {"*": 1}}, "y": {"state": {"*": "exp(time / 2)"}}}
+    result = simulate(rated({"Alive -> Dead": 3}, 110, outcomes=outcomes))
+    assert_near(result, "x", 1 / (3 + np.log(0.5)), "base", "yes")
+    assert_near(result, "y", 1 / 2.5)
+
+
+def test_entrants_are_not_treated_in_their_warm_up():
+    model = rated(
+        {},
+        time={"cycles": 10, "warm_up_from": 10},
+        population={"ages": [18, 19], "size": 1, "entrants": 1},
+        conditions={"c": {"onset": 0.1}},
+        outcomes={"ill_at_entry": {"start": "c"}},
+        interventions={"i": {"kind": "transitions", "ratio": {"c": 0}}},
+        scenarios={"s": {"apply": ["i"]}},
+    )
+    result = simulate(model, 5000)
+    assert row(result.differences, "ill_at_entry", "s").value == 0
+    assert row(result.outcomes, "first_c", "s").value == 0
+
+
+def test_a_warmed_up_population_may_empty_before_the_end():
+    model = rated(
+        {},
+        time={"cycles": 10, "warm_up_from": 0},
+        population={"ages": [20, 30], "size": "100 * (age >= 28)"},
+        conditions={"c": {"onset": 0.1}},
+    )
+    found = pick(simulate(model, 1000).conditions, ages="all", condition="c")
+    assert list(found.person_years) == pytest.approx([600, 300, 200, 100])

@@ -271,7 +271,8 @@ def _kills(
     tables = hazards.tables
     term = jax.tree.map(lambda values: at(values, hazard), hazards.fatalities)
     row = at(hazards.fatality_rows, (hazard, who.cohort))
-    row += _offset(term, lanes.state, who.fixed, lanes.held, who.period)
+    period = lookup.cell_at(tables, hazards.periods, time)  # a step may span many
+    row += _offset(term, lanes.state, who.fixed, lanes.held, period)
     x = time - _origin(term.clock, lanes.origins, who.start_age)
     chance = lookup.value(tables, term.axes, row, x)
     word = threefry(who.key, apart(tables, (at(hazards.stream, hazard), fired)))[1]

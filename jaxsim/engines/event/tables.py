@@ -45,11 +45,17 @@ class Table:
         return len(self.mean) // len(self.lines.example)
 
     def remaining(self, rate: float) -> Floats:
-        """[row, edge]: the integral from there on, discounted to x = 0 at a continuous rate."""
+        """[row, edge]: the integral from there on, discounted to x = 0 at a continuous rate.
+
+        Only differences within a row count. So that they keep their digits, a row that grows is
+        summed from its start, which takes a constant off it.
+        """
         if rate not in self._remaining:
             whole = self._part(rate, slice(None), self.mean, self.rise, np.ones(1))
             sums = np.zeros((len(whole), len(self.axis) + 1))
             sums[:, :-1] = whole[:, ::-1].cumsum(axis=1)[:, ::-1]
+            grows = np.abs(whole) @ (self.axis.middles - self.axis.edges[[0, -1]].mean()) > 0
+            sums[grows] = -np.pad(whole[grows].cumsum(axis=1), ((0, 0), (1, 0)))
             self._remaining[rate] = sums
         return self._remaining[rate]
 

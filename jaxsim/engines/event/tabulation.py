@@ -23,7 +23,9 @@ from jaxsim.model.rates import CERTAIN_DEATH
 Kind: TypeAlias = Literal["value", "rate", "rate of death", "probability"]
 
 _BEND, _NEGLIGIBLE = 5e-3, 1e-6  # allowed in a cell: of its own integral, and of the table's
+_ASIDE = (3 - 5**0.5) / 2  # a fourth point, since two equal steps put the other three on a line
 _MOST_HALVINGS = 50
+_CELLS_BY_CYCLE = 2**20  # of a clock's table, past which its later cells start a year wide
 _CELLS_AT_ONCE = 2**18
 _MOST_NOISE = 0.02  # of negative cumulative hazard in a life, that a simulated average may cause
 _DATES = {"time", "year", "cycle"}
@@ -75,15 +77,18 @@ def tabulate(
         width = right - left
         # Just inside the cell, since a step at its edge belongs to one side.
         inset = np.minimum(np.maximum(1e-7 * width, 4 * INSTANT), width / 8)
-        values = grid.values(np.stack([left + inset, left + width / 2, right - inset]), width)
+        points = [left + inset, left + _ASIDE * width, left + width / 2, right - inset]
+        values = grid.values(np.stack(points), width)
         if len(values) == 1 and not parts:
             return Table(term, grid.lines, grid.axis, values[0], None, grid.negative)
-        early, middle, late = np.broadcast_to(values, (3, *values.shape[1:]))
+        early, aside, middle, late = np.broadcast_to(values, (4, *values.shape[1:]))
         if not halvings:
             is_rate = kind.startswith("rate")
             scale = min(1.0, (middle @ width).max()) if is_rate else np.abs(middle).max()
         bend = early + late - 2 * middle
-        is_rough = (np.abs(bend) > _BEND * np.abs(middle) + _NEGLIGIBLE * scale / width).any(axis=0)
+        on_line = middle + (late - early) * (_ASIDE - 0.5)
+        off_line = np.maximum(np.abs(bend), np.abs(aside - on_line))
+        is_rough = (off_line > _BEND * np.abs(middle) + _NEGLIGIBLE * scale / width).any(axis=0)
         is_last = is_rough & ((width < 1e-14 * np.abs(right)) | (halvings == _MOST_HALVINGS))
         mean = middle + bend * (~is_last / 6)
         rise = (late - early) * (~is_last * width / (width - 2 * inset))
@@ -119,8 +124,9 @@ class _Grid:
         self.rows = len(lines.example) * math.prod(self.traits.values()) * self.periods
         if term.clocks:
             longest = (lines.last - lines.born).max()
-            cycles = np.arange(64) * setting.scenario.timeline.cycle_years
-            early = np.append(2.0 ** -np.arange(1, 8), cycles)
+            cycle = setting.scenario.timeline.cycle_years
+            count = max(64, min(longest / cycle, _CELLS_BY_CYCLE // self.rows))
+            early = np.append(2.0 ** -np.arange(1, 8), np.arange(count) * cycle)
             self.axis = merged(np.arange(longest), early[early < longest], np.array([longest]))
 
     def values(self, points: Floats, width: Floats) -> Floats:

@@ -13,7 +13,7 @@ from jaxsim.engines.event.crowd import Block
 from jaxsim.engines.event.reading import Setting
 from jaxsim.engines.event.spells import Spells
 from jaxsim.engines.event.tabulation import tabulate
-from jaxsim.engines.event.terms import STATE, Hazard, is_living, kinds_of, of_living
+from jaxsim.engines.event.terms import STATE, Hazard, by_clock, is_living, kinds_of, of_living
 from jaxsim.engines.event.values import Happenings, Valuer, risk_tables
 
 FIRST, RECURRENT, DEATH = range(3)
@@ -57,10 +57,9 @@ class Teller:
         limits.refuse_above(limits.CELLS, sum(sizes), "cells (cohorts x attributes x results)")
         self.valuers = [Valuer(setting, own, hazards) for own in scenario.outcomes.values()]
         self.risks = [own for f in scenario.health.factors for own in risk_tables(setting, f)]
-        self.fertility = None
-        if fertility := scenario.population.fertility:
-            term = of_living(scenario, fertility)
-            self.fertility = tabulate(setting, term, "rate", warm_up=False)
+        fertility = scenario.population.fertility
+        cases = by_clock(of_living(scenario, fertility)) if fertility else []
+        self.fertility = [tabulate(setting, term, "rate", warm_up=False) for [term] in cases]
         self.is_living = is_living(scenario)
         causes = [None, *scenario.health.conditions]
         self.cause = np.array([causes.index(own.condition) for own in hazards])
@@ -80,8 +79,8 @@ class Teller:
             tally.risks[:, 0] += alive.years(alive.places(alive.local), alive.block.width)
         for number, table in enumerate(self.risks, start=1):
             tally.risks[:, number] += accrued(self.setting, table, alive).by_period
-        if self.fertility:
-            tally.births[:] += accrued(self.setting, self.fertility, alive).by_period
+        for table in self.fertility:
+            tally.births[:] += accrued(self.setting, table, alive).by_period
 
     def _shapes(self, cohorts: int) -> list[tuple[int, ...]]:
         scenario, periods = self.setting.scenario, len(self.setting.calendar.counted)

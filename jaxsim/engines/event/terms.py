@@ -4,7 +4,6 @@ A term is tabulated over just the traits that it reads, so many conditions cost 
 of their terms.
 """
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,15 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxsim import limits
 from jaxsim.arrays import Mask
 from jaxsim.engines.layout import TIME_IN_STATE
-from jaxsim.errors import ModelError, listed
+from jaxsim.errors import ModelError, listed, located
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Choice, Lookup, Name
 from jaxsim.model.health import SINCE
 from jaxsim.model.scenario import Scenario
 
 STATE = "state"
+_MOST_CASES = 64
 _MOST_COMBINATIONS = 256  # of traits, past which the parts of a sum get a term each
 
 
@@ -155,12 +156,6 @@ def of_living(scenario: Scenario, formula: Formula, **when: int) -> Term:
 def hazards_of(scenario: Scenario) -> list[Hazard]:
     """Each reads one clock at most, which runs. There is one at least, which may be 0."""
     hazards = [own for whole in _whole_hazards(scenario) for own in _by_clock(whole)]
-    for term in (term for hazard in hazards for term in hazard.terms):
-        if len(term.clocks) > 1:
-            raise ModelError(
-                f"{term.place}: a rate or a fatality may read one time since an event, and this "
-                f"reads {listed(term.clocks)}"
-            )
     return hazards or [Hazard("none", of_living(scenario, scenario.scope.formula(0.0, "rates")))]
 
 
@@ -188,12 +183,30 @@ def _whole_hazards(scenario: Scenario) -> Iterator[Hazard]:
 
 
 def _by_clock(hazard: Hazard) -> Iterator[Hazard]:
-    undecided = sorted({name for term in hazard.terms for name in term.undecided()})
-    for held in itertools.product((0, 1), repeat=min(len(undecided), 2)):
-        when = {**hazard.rate.when, **dict(zip(undecided, held, strict=False))}
-        rate, *fatality = (replace(term, when=when) for term in hazard.terms)
-        name = hazard.name + "".join(map(str, held))
+    for rate, *fatality in by_clock(*hazard.terms):
+        cases = [f" {n} {held}" for n, held in rate.when.items() if n not in hazard.rate.when]
+        name = hazard.name + "".join(cases)
         yield replace(hazard, name=name, rate=rate, fatality=fatality[0] if fatality else None)
+
+
+def by_clock(*terms: Term) -> list[Sequence[Term]]:
+    """The terms in each of some cases that cover everyone, and in which any clock is running."""
+    pending, cases = [terms], list[Sequence[Term]]()
+    while pending:
+        case = pending.pop()
+        if name := min((name for term in case for name in term.undecided()), default=None):
+            pending += [tuple(replace(t, when={**t.when, name: n}) for t in case) for n in (0, 1)]
+            continue
+        cases.append(case)
+        for term in case:
+            with located(term.place):
+                limits.refuse_above(_MOST_CASES, len(cases), "cases of the conditions it times")
+                if len(term.clocks) > 1:
+                    raise ModelError(
+                        "a rate or a fatality may read one time since an event, and this reads "
+                        + listed(term.clocks)
+                    )
+    return cases
 
 
 def summands(scenario: Scenario, formulas: Mapping[int, Formula]) -> list[Term]:
