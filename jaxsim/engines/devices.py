@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
 from jaxsim.arrays import Array
 from jaxsim.engines import cluster
@@ -175,6 +176,8 @@ def _on_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterat
     threads = cores() if on_cpu() else 2
     pending: deque[Future[Answer]] = deque()
     pool = ThreadPoolExecutor(threads)
+    # The threads of BLAS would spin on the cores that the tasks need.
+    one_each = threadpool_limits(1, user_api="blas")
     try:
         for task in tasks:
             pending.append(pool.submit(copy_context().run, on_device, task))
@@ -184,3 +187,4 @@ def _on_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterat
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+        one_each.restore_original_limits()
