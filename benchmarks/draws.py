@@ -57,14 +57,13 @@ def main():
         "jaxsim": (100_000, lambda: jaxsim.run(model, draws=100_000)),
         "heormodel": (2_000, heormodel(model, 2_000)),
     }
-    side_by_side("Sick-sicker, four strategies", "draws", rivals, repeats=2)
+    side_by_side("Sick-sicker, four strategies", "draws", rivals)
     need_shared()
-    warnings.simplefilter(
-        "ignore", jaxsim.ModelWarning
-    )  # of the 6 draws in 10,000 that are dropped
+    # 6 draws in 10,000 are dropped.
+    warnings.simplefilter("ignore", jaxsim.ModelWarning)
     moon = jaxsim.load(SHARED / "models/moon").with_parameters({"as_published": 0})
     rivals = {"jaxsim": (2 * 100_000, lambda: jaxsim.run(moon, draws=100_000, scenarios=[]))}
-    side_by_side("MOON, 100,000 draws of two strata", "draws of one stratum", rivals, repeats=1)
+    side_by_side("MOON, 100,000 draws of two strata", "draws of one stratum", rivals)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 from benchmarks.timing import seconds
 
@@ -50,17 +51,18 @@ def start_up():
             "jaxsim --help": ["-m", "jaxsim_cli", "--help"],
             "jaxsim run moon --no-report": run,
             "the same with --engine micro": [*run, "--engine", "micro"],
+            "jaxsim excel moon": ["-m", "jaxsim_cli", "excel", "moon", "--out", f"{folder}/m.xlsx"],
+            "jaxsim sensitivity moon": ["-m", "jaxsim_cli", "sensitivity", "moon", *run[-3:]],
         }
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
         print(f"\n{'':32}{'first (s)':>10}{'later (s)':>10}{'over the import':>17}")
-        reference = None
-        for name, arguments in commands.items():
-            first, *later = (
-                seconds(lambda a=arguments: printed(*a, env=environment)) for _ in range(3)
-            )
-            reference = reference or min(later)
-            print(f"{name:32}{first:10.2f}{min(later):10.2f}{min(later) / reference:17.2f}")
+        runs = {name: partial(printed, *own, env=environment) for name, own in commands.items()}
+        first, *later = ({name: seconds(run) for name, run in runs.items()} for _ in range(5))
+        best = {name: min(turn[name] for turn in later) for name in commands}
+        reference = best["import jax, pandas"]
+        for name, own in best.items():
+            print(f"{name:32}{first[name]:10.2f}{own:10.2f}{own / reference:17.2f}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What `calibrate`, `validate` and the `estimate` subcommands share: options, and how they end."""
 
-import gc
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
@@ -120,13 +119,7 @@ def estimate(estimator: Callable[..., "Reported"], arguments: Mapping[str, Any])
     reading = {key: options.pop(key) for key in ("sheet", "decimal", "encoding") if key in options}
     data = [{"file": file, **reading} if reading else file for file in files]
     refuse_to_replace(folder, "estimate")
-    # Records are many small objects and no garbage. Searching them often costs a tenth of a run.
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000)
-    try:
-        save_and_show(estimator(data, **options), folder, report)
-    finally:
-        gc.set_threshold(*thresholds)
+    save_and_show(estimator(data, **options), folder, report)
 
 
 def save_and_show(result: "Reported", folder: Path, report: bool) -> None:

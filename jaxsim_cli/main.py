@@ -1,6 +1,8 @@
 """The entry point. Subcommands import JAX and pandas only when they run."""
 
 import _thread
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -66,6 +68,9 @@ def _interrupt_again(ignored: "sys.UnraisableHookArgs") -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     keep_compiled_code()
+    # Searching the libraries for garbage, as they load and at exit, is a fifth of a short run.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     sys.unraisablehook = _interrupt_again
     with warnings.catch_warnings():
         warnings.simplefilter("default", ModelWarning)

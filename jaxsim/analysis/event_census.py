@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxsim.analysis.event_findings import Sample
 from jaxsim.analysis.prevalence import ALL
@@ -71,6 +70,8 @@ class Cells:
 
     def summed(self, values: Floats, weights: Floats, year: Integers, band: Integers) -> Floats:
         """From [cohort, period, ...] to [stratum, year, band, ...]."""
+        from scipy.sparse import csr_array  # which every other run would wait for
+
         shape = (len(self.timeline.combinations), year.max() + 1, band.max() + 1)
         cell = np.ravel_multi_index((self.timeline.stratum[:, None], year, band), shape).ravel()
         entries = np.repeat(weights, year.shape[1]), (cell, np.arange(cell.size))
