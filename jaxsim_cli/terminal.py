@@ -97,7 +97,9 @@ def _read_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
 def default_folder(source: str, suffix: str = "") -> Path:
     """`results/NAME`, named after the model's file or, for a `model.toml`, its folder."""
     path = Path(source).resolve()
-    return Path("results") / ((path.parent.name if path.stem == "model" else path.stem) + suffix)
+    folder = Path("results") / ((path.parent.name if path.stem == "model" else path.stem) + suffix)
+    is_the_models = folder.resolve() in (path, path.parent) and (folder / "model.toml").is_file()
+    return folder / "run" if is_the_models else folder
 
 
 def say(text: str = "") -> None:

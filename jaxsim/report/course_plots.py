@@ -131,7 +131,8 @@ def outcomes(result: Contents) -> Plot | None:
     names = [n for n in running if n != "life_years" and table.total[table.outcome == n].any()]
     if not (names := cuts.first(names, _MOST_PANELS, "outcomes")):
         return None
-    if once := [name for name in base.outcomes if name not in running]:
+    valued = [n for n in base.outcomes if table.total[table.outcome == n].any()]
+    if once := [name for name in valued if name not in running]:
         cuts.note += f" Not shown, for having one-off values: {series(once)}."
     levels = cuts.first([", ".join(own) for own in timeline.combinations], 7, "strata")
     # [total and bounds, group, row, outcome]

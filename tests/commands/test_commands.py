@@ -198,3 +198,9 @@ transitions = { "Alive -> Dead" = "p" }
         2,
         "Error: run.json: a later release wrote this. Upgrade jaxsim-health to repeat it\n",
     )
+
+
+def test_a_model_that_lies_among_the_results_is_run_into_a_folder_of_its_own(command):
+    command("new", "results/mine")
+    assert command("run", "results/mine", "--no-report")[::2] == (0, "")
+    assert Path("results/mine/run/outcomes.csv").exists()
