@@ -13,6 +13,11 @@ Integers: TypeAlias = npt.NDArray[np.integer[Any]]
 Mask: TypeAlias = npt.NDArray[np.bool_]
 
 
+def at(values: Array, index: Array) -> Array:
+    """`values[index]` of a JAX array, for an index that is known to lie within it."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def computed_once(
     values: Array, *, always: Array, then: Callable[[Array], Array] = lambda own: own
 ) -> Array:
@@ -24,7 +29,7 @@ def computed_once(
     import jax
 
     shape = jax.eval_shape(then, values)
-    return jax.lax.cond(always, then, lambda _: jax.numpy.zeros_like(shape), values)
+    return jax.lax.cond(always, then, lambda _: jax.tree.map(jax.numpy.zeros_like, shape), values)
 
 
 def special(xp: Namespace) -> Namespace:

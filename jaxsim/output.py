@@ -64,9 +64,7 @@ def write_folder(
 ) -> list[Path]:
     """Write the files and their record, and take away those that an earlier record lists."""
     names, protected = list(writers), {path.resolve() for path in inputs}
-    for name in (*names, RECORD):
-        if (folder / name).resolve() in protected:
-            raise ModelError(f"{folder / name} is an input. Write the results to another folder")
+    refuse_inputs(folder, [*names, RECORD], protected)
     refuse_to_replace(folder, record["command"], writes_model=MODEL in names)
 
     def write_record(path: Path) -> None:
@@ -79,6 +77,13 @@ def write_folder(
     earlier = _earlier(folder).files
     stale = [path for path in earlier if path.name not in names and path.resolve() not in protected]
     return write_files(folder, {**writers, RECORD: write_record}, stale)
+
+
+def refuse_inputs(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    protected = {path.resolve() for path in inputs}
+    for name in names:
+        if (folder / name).resolve() in protected:
+            raise ModelError(f"{folder / name} is an input. Write the results to another folder")
 
 
 def refuse_to_replace(folder: Path, command: str, *, writes_model: bool = False) -> None:

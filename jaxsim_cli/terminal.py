@@ -35,6 +35,9 @@ TargetsOption: TypeAlias = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="A targets file, or a .toml that declares a table."),
 ]
+EngineOption: TypeAlias = Annotated[
+    str, typer.Option(metavar="cohort|micro|event", help="The engine.")
+]
 SeedOption: TypeAlias = Annotated[
     int, typer.Option(metavar="S", help="The same seed gives the same results.")
 ]

@@ -1,6 +1,6 @@
 """Probabilistic analysis: every scenario on the same draws, a batch at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -24,17 +24,19 @@ from jaxsim.analysis.drawn import (
 )
 from jaxsim.analysis.findings import Findings, grouped
 from jaxsim.analysis.prevalence import Ages
-from jaxsim.arrays import Floats, Integers
+from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.engines import checkpoints, devices
 from jaxsim.engines.cohort import Run, head_count
 from jaxsim.engines.plan import Plan
 from jaxsim.engines.scenarios import Cohorts, take_draws
-from jaxsim.model.scenario import Scenario
+from jaxsim.model.scenario import BASE, Scenario
 
 _CPU_BATCH, _GPU_BATCH = 4096, 16384
 
 # Given a scenario's name, its inputs, the cohort engine's run and the draws: another engine's run.
 Engine: TypeAlias = Callable[[str, Mapping[str, Floats], Run, Integers], Run]
+# Given those that may be skipped: each scenario's name and run.
+_Runs: TypeAlias = Callable[[Collection[str]], Iterable[tuple[str, Run]]]
 
 
 class _Batch(NamedTuple):
@@ -106,30 +108,38 @@ class Draws:
         numbers = np.arange(first, first + self.batch_size)
         inputs, parameters = draw_inputs(self.scenarios.values(), self.seed, numbers)
         runs = partial(self.cohorts.run, inputs, self.batch_size)
-        kept, expected = numbers <= count, {}
-        parts: dict[str, Part] = {}
-        dropped: list[Dropped] = []
-        # One trace is held at a time, so where a draw drops out, the scenarios before run again.
-        for name, run in runs():
-            if (invalid := kept & ~run.valid).any():
-                dropped += (Dropped(own, name, "") for own in numbers[invalid].tolist())
-                kept, parts = kept & ~invalid, {}
-            if not kept.any():
-                break
-            parts[name] = self._part(name, run, np.flatnonzero(kept), numbers[kept])
-        chosen, numbers = np.flatnonzero(kept), numbers[kept]
-        done = set() if engine else set(parts)
-        averages: Mapping[str, Floats] = {}
-        for name, run in runs(done) if len(chosen) and len(done) < len(self.scenarios) else ():
-            parts[name], averages = self._part(name, run, chosen, numbers), averages or run.averages
-            if engine:
-                own, run = take_draws(({**inputs[name], **averages}, run), chosen)
+        held = dict(runs()) if engine else {}  # another engine starts from them
+        parts, chosen, dropped = self._parts(
+            lambda skipped: held.items() or runs(skipped), numbers, numbers <= count
+        )
+        numbers, expected = numbers[chosen], {}
+        if engine and len(chosen):
+            for name, run in held.items():
+                own, run = take_draws(({**inputs[name], **held[BASE].averages}, run), chosen)
                 expected[name] = parts[name]._replace(series={})
                 simulated = engine(name, own, run, numbers)
                 parts[name] = self._part(name, simulated, np.arange(len(chosen)), numbers)
         add_extra_costs(self.budget, parts)
         parameters = {label: values[chosen] for label, values in parameters.items()}
         return _Batch(numbers, parameters, parts, expected, sorted(dropped))
+
+    def _parts(
+        self, runs: _Runs, numbers: Integers, kept: Mask
+    ) -> tuple[dict[str, Part], Integers, list[Dropped]]:
+        """Of the draws that are valid in every scenario; their columns; and the others.
+
+        One trace is held at a time, so where a draw drops out, the scenarios before run again.
+        """
+        parts: dict[str, Part] = {}
+        dropped: list[Dropped] = []
+        while kept.any() and len(parts) < len(self.scenarios):
+            for name, run in runs(set(parts)):
+                if (invalid := kept & ~run.valid).any():
+                    dropped += (Dropped(own, name, "") for own in numbers[invalid].tolist())
+                    kept, parts = kept & ~invalid, {}
+                if kept.any() and name not in parts:
+                    parts[name] = self._part(name, run, np.flatnonzero(kept), numbers[kept])
+        return parts, np.flatnonzero(kept), dropped
 
     def _part(self, name: str, run: Run, columns: Integers, numbers: Integers) -> Part:
         """Of some `columns` of the run, which are the draws `numbers`."""

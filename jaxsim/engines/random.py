@@ -13,6 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxsim.arrays import Array, Floats, Integers, special
+from jaxsim.model.timeline import Timeline
 
 Words: TypeAlias = tuple[Array, Array]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -46,6 +47,14 @@ def stream_key(seed: int, name: str) -> Words:
     digest = hashlib.sha256(f"{seed}:{name}".encode()).digest()
     words = np.frombuffer(digest, dtype="<u4")
     return words[0:1], words[1:2]
+
+
+def cohort_streams(seed: int, kind: str, timeline: Timeline) -> Words:
+    """[cohort]: keyed on its levels and, in a population, its age."""
+    ages = timeline.start_age if timeline.ages else [None] * timeline.cohorts
+    names = (f"{kind} {own!r} {age}" for own, age in zip(timeline.levels, ages, strict=True))
+    keys = np.array([stream_key(seed, name) for name in names])[..., 0]
+    return keys[:, 0], keys[:, 1]
 
 
 def replication_keys(stream: Words, draw: Integers, replication: Integers) -> Words:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.arrays import Array, Namespace, computed_once
+from jaxsim.arrays import Array, Namespace, at, computed_once
 from jaxsim.formula.functions import OPERATIONS
 
 _MANY_DRAWS = 64
@@ -124,9 +124,7 @@ class Evaluation:
         return self.constants[operand.gather]
 
     def _pick(self, values: Array, index: Array) -> Array:
-        if self.xp is np:
-            return values[index]
-        return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return values[index] if self.xp is np else at(values, index)
 
     def apply(self, operation: str, operands: list[Array]) -> Array:
         if self.xp is np:

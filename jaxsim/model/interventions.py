@@ -83,6 +83,7 @@ def definitions(spec: schema.Scenario) -> Iterator[tuple[str, tuple[str, float |
             else []
         )
         if spec.time.warm_up_from is not None:
+            # Without entrants the two are the same, and `time` needs no table for each cohort.
             has_entrants = spec.population.entrants is not None
             conditions.append("cycle >= _first_cycle" if has_entrants else "time >= 0")
         if given.period:

@@ -128,10 +128,10 @@ def outcomes(result: Contents) -> Plot | None:
     # Only what accrues with time has a yearly rate.
     running = [n for n, own in base.outcomes.items() if own.state and not (own.move or own.start)]
     running = [n for n in running if not any(n in own.values for own in base.procedures)]
-    names = [n for n in running if n != "life_years" and table.total[table.outcome == n].any()]
+    valued = [n for n in base.outcomes if table.total[table.outcome == n].any()]
+    names = [n for n in running if n != "life_years" and n in valued]
     if not (names := cuts.first(names, _MOST_PANELS, "outcomes")):
         return None
-    valued = [n for n in base.outcomes if table.total[table.outcome == n].any()]
     if once := [name for name in valued if name not in running]:
         cuts.note += f" Not shown, for having one-off values: {series(once)}."
     levels = cuts.first([", ".join(own) for own in timeline.combinations], 7, "strata")

@@ -4,7 +4,6 @@ from typing import Annotated
 import typer
 
 import calibration
-from jaxsim import ModelError
 from jaxsim_cli import terminal
 from jaxsim_cli.estimating import save_and_show
 from jaxsim_cli.summary import ReportOption
@@ -37,14 +36,13 @@ def calibrate(
     report: ReportOption = True,
 ) -> None:
     """Fit a model to targets, and write the fitted model."""
-    from jaxsim.output import MODEL, refuse_to_replace
+    from jaxsim.output import MODEL, refuse_inputs, refuse_to_replace
 
     # It holds a model, so it stays out of `results`, where a run of that model would go.
     folder = out or Path(terminal.default_folder(model, "-fit").name)
     refuse_to_replace(folder, "calibrate", writes_model=True)
     loaded = terminal.load_model(model, settings)
-    if (folder / MODEL).resolve() in [path.resolve() for path in loaded._files]:
-        raise ModelError(f"{folder / MODEL} is an input. Write the results to another folder")
+    refuse_inputs(folder, [MODEL], loaded._files)
     with terminal.progress_bar("Fitting") as progress:
         fit = calibration.calibrate(
             loaded,

@@ -7,6 +7,7 @@ from jaxsim_cli import jobs, terminal
 from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import (
     DevicesOption,
+    EngineOption,
     ModelArgument,
     ScenarioOption,
     SeedOption,
@@ -17,9 +18,7 @@ from jaxsim_cli.terminal import (
 
 def run(
     model: ModelArgument,
-    engine: Annotated[
-        str, typer.Option(metavar="cohort|micro|event", help="The engine.")
-    ] = "cohort",
+    engine: EngineOption = "cohort",
     people: Annotated[
         int | None, count_option("N", "People in each replication.  [default: 100000]")
     ] = None,

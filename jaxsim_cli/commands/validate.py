@@ -7,15 +7,20 @@ import calibration
 from jaxsim_cli import terminal
 from jaxsim_cli.estimating import save_and_show
 from jaxsim_cli.summary import ReportOption
-from jaxsim_cli.terminal import ModelArgument, SeedOption, SetOption, TargetsOption, count_option
+from jaxsim_cli.terminal import (
+    EngineOption,
+    ModelArgument,
+    SeedOption,
+    SetOption,
+    TargetsOption,
+    count_option,
+)
 
 
 def validate(
     model: ModelArgument,
     targets: TargetsOption = None,
-    engine: Annotated[
-        str, typer.Option(metavar="cohort|micro|event", help="The engine.")
-    ] = "cohort",
+    engine: EngineOption = "cohort",
     people: Annotated[
         int | None, count_option("N", "People to simulate.  [default: 100000]")
     ] = None,

@@ -12,7 +12,7 @@ from jaxsim.arrays import Array, Floats, Integers
 from jaxsim.engines.event.reading import Averages, Moments, Setting
 from jaxsim.engines.event.terms import STATE, Term, bits_of, sizes_of
 from jaxsim.engines.layout import TIME_IN_STATE, TOLERANCE
-from jaxsim.engines.random import stream_key, threefry
+from jaxsim.engines.random import cohort_streams, stream_key, threefry
 from jaxsim.formula.scope import Formula
 
 BLOCK = 2**16  # people; fixed, so that no sum depends on the devices
@@ -50,11 +50,8 @@ class Crowd:
 
     def __init__(self, setting: Setting, seed: int, draw: int) -> None:
         self.setting, scenario = setting, setting.scenario
-        timeline, traits = scenario.timeline, scenario.health.traits
-        ages = timeline.start_age if timeline.ages else [None] * timeline.cohorts
-        names = (f"lives {own!r} {age}" for own, age in zip(timeline.levels, ages, strict=True))
-        words = np.array([stream_key(seed, name) for name in names])[..., 0]
-        self.key = threefry((words[:, 0], words[:, 1]), (np.uint32(draw), np.uint32(0)))
+        traits, streams = scenario.health.traits, cohort_streams(seed, "lives", scenario.timeline)
+        self.key = threefry(streams, (np.uint32(draw), np.uint32(0)))
         nothing = scenario.scope.formula(0.0, "start")
         start = [scenario.start.get(state, nothing) for state in range(len(scenario.states.names))]
         shares = [(trait.name, trait.shares) for trait in traits]

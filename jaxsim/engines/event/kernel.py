@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim import limits
-from jaxsim.arrays import Array
+from jaxsim.arrays import Array, at
 from jaxsim.engines.event import lookup
-from jaxsim.engines.event.lookup import Axes, Tables, apart, at
+from jaxsim.engines.event.lookup import Axes, Tables, apart
 from jaxsim.engines.random import Words, threefry
 
 ALONG_TIME, ALONG_AGE = -1, -2  # in place of a clock

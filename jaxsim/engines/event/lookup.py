@@ -1,13 +1,13 @@
 """The tables of all hazards end to end, and how the kernel reads them."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim.arrays import Array
+from jaxsim.arrays import Array, at, computed_once
 
 HALVINGS_IN_A_TURN = 3  # of a binary search; a turn of a loop has a cost of its own
 # A bucket is a float's exponent and its first 7 bits, from 2^-54 to 2^10 years.
@@ -76,18 +76,13 @@ def value(tables: Tables, axes: Axes, row: Array, x: Array) -> Array:
 
 
 def apart(tables: Tables, values: Array) -> Array:
-    """Keeps XLA from fusing across this point, as it fuses nothing across a branch.
+    """Keeps XLA from fusing across this point.
 
     On a CPU, a loop with a gather or a reduction in it is not vectorised, however long the rest.
     """
     if isinstance(tables.turns, Unrolled):
         return values
-    zeros = partial(jax.tree.map, jnp.zeros_like, values)
-    return jax.lax.cond(tables.turns >= 0, lambda: values, zeros)
-
-
-def at(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return computed_once(values, always=tables.turns >= 0)
 
 
 def _span(tables: Tables, axes: Axes, cell: Array) -> tuple[Array, Array]:

@@ -227,8 +227,7 @@ def summands(scenario: Scenario, formulas: Mapping[int, Formula]) -> list[Term]:
         for parts in by_state.values():
             sums.setdefault(tuple(parts), scenario.scope.total(parts, parts[0].place))
         term = Term(scenario, {state: sums[tuple(parts)] for state, parts in by_state.items()})
-        names = term.undecided() if len(term.clocks) == 1 else []
-        terms += [replace(term, when={n: held}) for n in names for held in (0, 1)] or [term]
+        terms += [own for [own] in by_clock(term)] if len(term.clocks) == 1 else [term]
     return terms
 
 

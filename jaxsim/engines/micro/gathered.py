@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim.arrays import Array, Floats
+from jaxsim.arrays import Array, Floats, at
 from jaxsim.engines.layout import Arrays, Layout, Row, Values, start_shares
 from jaxsim.engines.micro import counting
 from jaxsim.engines.micro import tiles as tiling
@@ -105,13 +105,13 @@ class _Lives:
         move = self._choose(people, row)
         is_fatal = jnp.asarray([*~layout.is_living[layout.targets], False])
         if layout.treatments:
-            cure = jnp.where(_take(is_fatal, move), -1, cure)
+            cure = jnp.where(at(is_fatal, move), -1, cure)
             move = jnp.where(cure >= 0, self.stay, move)
         if layout.move_values:
             moved = weight * self._summed(layout.move_values, row, move, people)
             totals, now = totals + self._both_ways(moved, self._row(number + 1)), now + moved
 
-        target = jnp.maximum(_take(jnp.asarray([*layout.targets, -1], jnp.int32), move), cure)
+        target = jnp.maximum(at(jnp.asarray([*layout.targets, -1], jnp.int32), move), cure)
         has_entered = (self.arrays.first_row[self.cohort] <= number)[:, None]
         following = _People(
             jnp.where(target < 0, people.state, target),
@@ -152,7 +152,7 @@ class _Lives:
         else:
             limits = self.exits[row.number % len(self.exits)].swapaxes(1, 2)[:, :, None]
         edges = jnp.asarray(np.searchsorted(layout.sources, range(layout.states + 1)), jnp.int32)
-        move, end = _take(edges, people.state), _take(edges, people.state + 1)
+        move, end = at(edges, people.state), at(edges, people.state + 1)
         uniform = self.tiles.uniform(Decision.MOVE, row.number)
         bits = int(np.bincount(layout.sources).max()).bit_length()
 
@@ -204,7 +204,7 @@ class _Lives:
         _, entries, times, draws = table.shape
         first = (self.cohort * draws + jnp.minimum(self.column, draws - 1)) * times * entries
         cell = first[:, None] + (people.since * entries if times > 1 else 0) + entry
-        return _take(table.transpose(0, 3, 2, 1).ravel(), cell)
+        return at(table.transpose(0, 3, 2, 1).ravel(), cell)
 
     def _of_tiles(self, table: Array) -> Array:
         """[cohort or 1, ..., draw or 1] to [tile, ...]."""
@@ -219,7 +219,3 @@ class _Lives:
 
     def _both_ways(self, sums: Array, row: Row) -> Array:
         return jnp.stack([sums, sums * self._of_tiles(row[self.layout.discount])], axis=2)
-
-
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

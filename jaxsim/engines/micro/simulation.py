@@ -17,7 +17,7 @@ from jaxsim.engines.cohort import Run
 from jaxsim.engines.micro import gathered, packed
 from jaxsim.engines.micro.tiles import GROUPS, LANES, TILE, Block, Crowd, Exposure, Sums, Tiles
 from jaxsim.engines.plan import Plan
-from jaxsim.engines.random import stream_key
+from jaxsim.engines.random import cohort_streams
 from jaxsim.engines.scenarios import take_draws
 from jaxsim.errors import ModelError
 
@@ -77,10 +77,8 @@ class Simulation:
         wanted = _BATCHES // GROUPS * layout.strata / (timeline.cohorts * replications)
         per_tile = np.clip(np.ceil(people / wanted), GROUPS, TILE).astype(int)
         is_thin = not plan.varying and timeline.cohorts <= _BATCHES
-        ages = timeline.start_age if layout.is_population else [None] * timeline.cohorts
-        names = (f"people {own!r} {age}" for own, age in zip(timeline.levels, ages, strict=True))
-        keys = np.array([stream_key(seed, name) for name in names])[..., 0]
-        self.crowd = Crowd(people, np.where(is_thin, per_tile, TILE), (keys[:, 0], keys[:, 1]))
+        streams = cohort_streams(seed, "people", timeline)
+        self.crowd = Crowd(people, np.where(is_thin, per_tile, TILE), streams)
         tiles = int(self.crowd.tiles.sum())
         columns = layout.states * (1 + len(layout.treatments)) + len(layout.moves)
         if devices.on_cpu():
