@@ -16,6 +16,7 @@ from jaxsim.analysis.terms import terms_of
 from jaxsim.engines.scenarios import Cohorts, chosen_scenarios
 from jaxsim.errors import ModelError, ModelWarning, located, suggestion, unknown
 from jaxsim.model.load import Model, ModelSource, as_model
+from jaxsim.model.mirror import runs_in_cycles, why_no_cycles
 from jaxsim.model.scenario import Scenario
 from jaxsim.result import Result
 from jaxsim.running import run
@@ -50,6 +51,7 @@ def sensitivity(
     chosen = chosen_scenarios(model, terms.scenarios if scenarios is None else scenarios)
     origin = model._document.origin
     with located(origin):
+        _refuse_event_only(chosen)
         measure = Measure.chosen(outcome, discounted, terms_of(model, chosen), chosen)
         choice = _Choice(chosen, _as_spans(vary))
         every = list(choice.known.values())
@@ -80,6 +82,16 @@ def sensitivity(
         flips=analysis.flips(),
         elasticities=elasticity.table(measure, every, unchanged) if elasticities else None,
     )
+
+
+def _refuse_event_only(scenarios: Mapping[str, Scenario]) -> None:
+    for scenario in scenarios.values():
+        if not runs_in_cycles(scenario):
+            raise ModelError(
+                "a sensitivity analysis needs the cohort engine, which cannot run this model: "
+                f"{why_no_cycles(scenario)}. Compare runs of the event engine instead: "
+                "jaxsim run --engine event --set NAME=VALUE"
+            )
 
 
 def _at_threshold(model: Model, threshold: float | None) -> Model:
@@ -147,8 +159,8 @@ class _Choice:
     def _named(self, label: str) -> Input:
         if label in self.structural:
             raise ModelError(
-                f"'{label}' shapes the trace through [time] or [population], so it cannot vary "
-                "within a run. Set it in separate runs"
+                f"'{label}' shapes the trace through [time] or [population] or a risk factor's "
+                "bins, so it cannot vary within a run. Set it in separate runs"
             )
         if label not in self.known:
             if any(label in own.spec.parameters for own in self.scenarios.values()):

@@ -65,7 +65,7 @@ def inputs_of(scenarios: Mapping[str, Scenario]) -> tuple[dict[str, Input], list
         for owner, sharers in owners.items():
             is_plain = owner is None or len(owners) == 1
             label = name if is_plain else f"{name} in {sharers[0].name}"
-            if any(name in scenario.structural for scenario in sharers):
+            if any(name in _structural(scenario) for scenario in sharers):
                 structural.append(label)
             elif any(name in uses[scenario.name] for scenario in sharers):
                 found[label] = (_column if "." in name else _parameter)(label, name, tuple(sharers))
@@ -97,9 +97,16 @@ def as_written(scenario: Scenario, name: str) -> Floats:
     return padded(numbers)[:, None]
 
 
+def _structural(scenario: Scenario) -> frozenset[str]:
+    """With what sets a risk factor's bins, of which the joint states are made."""
+    bins = (scenario.scope.formula(f.bins, "") for f in scenario.spec.risk_factors.values())
+    return scenario.structural.union(*(formula.uses for formula in bins))
+
+
 def _is_numeric_column(scenario: Scenario, name: str) -> bool:
-    table, is_column, column = name.partition(".")
-    return bool(is_column) and scenario.tables[table].column(column).numbers is not None
+    """The program's own formulas are named for their place in the file, so they have dots too."""
+    table, _, column = name.partition(".")
+    return table in scenario.tables and scenario.tables[table].column(column).numbers is not None
 
 
 def _source(scenario: Scenario, name: str) -> Uncertainty | None:

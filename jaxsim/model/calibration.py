@@ -59,6 +59,7 @@ class Fitted(Section):
     prefix: Label  # of every name that it added
     parameters: dict[str, Any] = {}  # as they were
     lookups: dict[str, str] = {}  # each name that stands for a fitted column, and what it replaced
+    warnings: list[str] = []
 
 
 class Calibration(Section):
@@ -67,3 +68,17 @@ class Calibration(Section):
     curves: dict[str, Curve] = {}
     targets: Declaration = Declaration()
     fitted: Fitted | None = None
+    warnings: list[str] = []  # of the estimate that wrote the file
+
+    def carried_warnings(self) -> list[str]:
+        """What the fit or the estimate behind this model warned of, for every run to repeat."""
+        origins = {
+            ("estimate", "calibration.warnings"): self.warnings,
+            ("fit", "calibration.fitted.warnings"): self.fitted.warnings if self.fitted else [],
+        }
+        return [
+            f"the {origin} behind this model warned: {message}. If you accept that, delete it "
+            f"from {key} in the model file"
+            for (origin, key), messages in origins.items()
+            for message in messages
+        ]
