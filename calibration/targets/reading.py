@@ -11,12 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from calibration.targets.table import ALL, CLOCKS, SHARES, Targets, refuse_invalid
+from calibration.targets.table import ALL, CLOCKS, COLUMNS, SHARES, Targets, refuse_invalid
+from calibration.targets.unread import report_unread, unread_columns
 from jaxsim import limits
 from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.tree import fold
 from jaxsim.model.calibration import Declaration
+from jaxsim.model.scenario import BASE
 from jaxsim.model.schema import validated
 from jaxsim.tables.cells import band_of
 from jaxsim.tables.files import decode, read_bytes
@@ -25,21 +27,22 @@ from jaxsim.tables.reader import Sheet, column_name, read_table
 TargetSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
 MOST_TARGETS = 100_000
-_READ = (*CLOCKS, "survey", "measure", "state", "value", "n", "se", "design_effect")
-_NEVER_STRATA = (*_READ, "sample", "lower", "upper", "note", "source", "comment")
+_NEVER_STRATA = (*COLUMNS, "sample", "lower", "upper", "note", "source", "comment")
+_OF_WORDS = ("scenario", "survey", "measure", "state", "among")
 
 
 def read_targets(
     source: TargetSource,
     declaration: Declaration | None = None,
     strata: Sequence[str] | None = None,
-    words: Iterable[str] = (),
+    words: Sequence[str] = (),
 ) -> Targets:
     """Read a table, or the one that a declaration (a `.toml` file or a dict) names as `file`.
 
     The strata are those declared, else those of `strata` that the table has, else every column
     that means nothing else (in a wide table, every such column of text). The `words` that it may
-    hold settle an old code page.
+    hold settle an old code page. The caller passes on the `notes` and `warnings`, and either
+    honours the `qualifiers` or refuses them.
     """
     table, declared, sources = _declared(source, declaration or Declaration())
     wide = [name for names in declared.states.values() for name in names]
@@ -59,12 +62,19 @@ def read_targets(
         limits.refuse_above(MOST_TARGETS, len(sheet) * max(len(declared.states), 1), "targets")
     names = _strata(sheet, declared, strata)
     rows = _keys(sheet, names, declared)
+    if "among" not in names:
+        everyone = {ALL, "*"} - set(map(fold, words))  # unless a group is so called
+        groups = _words(sheet, "among", declared, "")
+        rows["among"] = ["" if fold(group) in everyone else group for group in groups]
     rows = _gathered(sheet, rows, declared, notes) if wide else _long(sheet, rows, declared)
     keys = [*names, *(f"{c}_{end}" for c in CLOCKS for end in ("lower", "upper"))]
-    rows["sample"] = rows.groupby([*keys, "survey", "measure"], sort=False, dropna=False).ngroup()
+    keys += [name for name in _OF_WORDS if name not in ("state", *names)]
+    rows["sample"] = rows.groupby(keys, sort=False, dropna=False).ngroup()
     targets = Targets(rows, tuple(names), sheet, tuple(notes), (*sources, sheet))
     refuse_invalid(targets)
-    return targets
+    targets = replace(targets, unread=unread_columns(targets, declared))
+    warnings, remarks = report_unread(targets, declared)
+    return replace(targets, warnings=tuple(warnings), notes=(*notes, *remarks))
 
 
 def is_long(source: TargetSource, declaration: Declaration) -> bool:
@@ -171,8 +181,8 @@ def _strata(sheet: Sheet, declared: Declaration, known: Sequence[str] | None) ->
 def _keys(sheet: Sheet, strata: Sequence[str], declared: Declaration) -> pd.DataFrame:
     """Whom and when each row of the sheet is about, and the size of its sample."""
     with located(f"{sheet.origin}: levels"):
-        for name in declared.levels.keys() - {*strata, "state", "measure"}:
-            raise unknown("column", name, [*strata, "state", "measure"])
+        for name in declared.levels.keys() - {*strata, *_OF_WORDS}:
+            raise unknown("column", name, [*strata, *_OF_WORDS])
     keys: dict[str, Any] = {name: _words(sheet, name, declared, ALL) for name in strata}
     for clock in CLOCKS:
         keys[clock] = sheet.texts(clock) if clock in sheet.columns else [""] * len(sheet)
@@ -183,6 +193,8 @@ def _keys(sheet: Sheet, strata: Sequence[str], declared: Declaration) -> pd.Data
             bands = replace(sheet, columns={**sheet.columns, clock: cells}).bands(clock)
             ends[given] = np.array(bands)[given, :2]
         keys[f"{clock}_lower"], keys[f"{clock}_upper"] = ends.T
+    scenarios = _words(sheet, "scenario", declared, BASE)
+    keys["scenario"] = [BASE if fold(name) == BASE else name for name in scenarios]
     keys["survey"] = _words(sheet, "survey", declared, "")
     keys["measure"] = _words(sheet, "measure", declared, "prevalence")
     keys["measure"] = [fold(m) if fold(m) in SHARES else m for m in keys["measure"]]

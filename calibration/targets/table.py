@@ -1,6 +1,7 @@
 """Targets as one table, and what must hold of them whatever the model."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,15 @@ import pandas as pd
 
 from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError, listed, quoted
+from jaxsim.model.scenario import BASE
 from jaxsim.tables.reader import Sheet
 
 ALL = "all"
 CLOCKS = ("age", "year", "cycle")
+COLUMNS = (
+    *("scenario", *CLOCKS, "survey", "measure", "state", "among"),
+    *("value", "n", "se", "design_effect"),
+)
 SHARES = ("prevalence", "survival")
 MOST_OFF = 0.03  # by which the shares of a whole sample may miss 1
 
@@ -21,10 +27,12 @@ MOST_OFF = 0.03  # by which the shares of a whole sample may miss 1
 class Targets:
     """`table` has a row for each target, in the order of the file, and these columns:
 
+    scenario                 text; `base` unless given
     each stratum             its level as text; `all` where the cell is empty
     age, year, cycle         as written; empty where the file does not say
     age_lower, age_upper...  each of the three as a band [lower, upper); NaN where it is empty
     survey, measure, state   text; `measure` is `prevalence` unless given
+    among                    text; empty for everyone. Read it as `Targets.among`
     value, n, se             shares, not percent; `n` and `se` are NaN where they are not given
     design_effect            by which to divide `n`
     sample                   a number shared by the rows that differ only in their state
@@ -36,6 +44,8 @@ class Targets:
     sheet: Sheet
     notes: tuple[str, ...] = ()  # what was left out or filled in, for the user to see
     sources: tuple[Sheet, ...] = ()  # any declaration's file, and then `sheet`
+    warnings: tuple[str, ...] = ()  # of what the file says to no effect, for the user to see
+    unread: Mapping[str, Set[str]] = field(default_factory=dict)  # such columns, and their words
 
     @property
     def origin(self) -> str:
@@ -50,6 +60,17 @@ class Targets:
     def states(self) -> list[str]:
         """In the order in which they first appear."""
         return [state for state in self.table["state"].unique() if state]
+
+    @property
+    def among(self) -> "pd.Series[str]":
+        """A stratum of that name keeps its meaning."""
+        return pd.Series("", self.table.index) if "among" in self.strata else self.table["among"]
+
+    @property
+    def qualifiers(self) -> list[str]:
+        """Those of `scenario` and `among` by which some target is not about everyone in `base`."""
+        is_given = {"scenario": self.table["scenario"].ne(BASE), "among": self.among.ne("")}
+        return [name for name, rows in is_given.items() if rows.any()]
 
     @property
     def files(self) -> list[Path]:
@@ -68,7 +89,8 @@ class Targets:
         """The columns of a targets file, without the optional ones that say nothing."""
         surveys = ["survey"] * bool(self.table["survey"].ne("").any())
         effects = ["design_effect"] * bool(self.table["design_effect"].ne(1).any())
-        keys = [*self.strata, *self.clocks, *surveys, "measure", "state"]
+        scenario, among = ([name] * (name in self.qualifiers) for name in ("scenario", "among"))
+        keys = [*scenario, *self.strata, *self.clocks, *surveys, "measure", "state", *among]
         return self.table[[*keys, "value", "n", "se", *effects]]
 
     def only(self, kept: Mask) -> "Targets":
@@ -106,7 +128,7 @@ def refuse_invalid(targets: Targets) -> None:
     for target in np.flatnonzero(table.duplicated(["sample", "state"]))[:1]:
         own = table.iloc[target]
         first = table[table["sample"].eq(own["sample"]) & table["state"].eq(own["state"])].iloc[0]
-        keys = listed([*targets.strata, *targets.clocks, "measure", "state"])
+        keys = listed([*targets.qualifiers, *targets.strata, *targets.clocks, "measure", "state"])
         advice = "Leave one out, or tell separate surveys apart in a column 'survey'"
         unread = sorted(sheet.columns.keys() - {*table, *sheet.repeated})
         for column in filter(sheet.holds_text, unread):

@@ -82,3 +82,58 @@ def test_a_bad_target_is_named_by_its_line(tmp_path, line, message):
 def test_a_misspelt_declaration_suggests_the_key():
     with pytest.raises(ModelError, match="Did you mean 'percent'"):
         read_targets({"file": "x.csv", "percents": True})
+
+
+def read_rows(declaration=None, **columns):
+    frame = pd.DataFrame({"cycle": [1, 2], "state": "A", "value": 0.5, **columns})
+    return read_targets({"file": frame, **(declaration or {})}, strata=[])
+
+
+def test_scenarios_and_subgroups_are_separate_samples():
+    frame = pd.DataFrame(
+        [("", "A", ""), ("Base", "B", "all"), ("drug", "A", ""), ("drug", "A", "sick")],
+        columns=["scenario", "state", "among"],
+    )
+    targets = read_targets(frame.assign(cycle=1, value=0.5))
+    assert list(targets.table["sample"]) == [0, 0, 1, 2]
+    assert list(targets.table.scenario) == ["base", "base", "drug", "drug"]
+    assert (targets.strata, targets.qualifiers) == ((), ["scenario", "among"])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"sex": "female"}, "the column 'sex' is ignored. It is no stratum"),
+        ({"imd": [1, 5]}, "the column 'imd' is ignored"),
+        ({"amoung": "sick"}, "'amoung' is ignored. Did you mean 'among'"),
+        ({"design efect": 2}, "Did you mean 'design_effect'"),
+        ({"weight": [1, 2]}, "'weight' is ignored. A row counts by its 'n'"),
+        ({"sample": 100}, "The size of a sample is 'n'"),
+        ({"lower": 0.4, "n": 100}, "'lower' is ignored. Give a 95% interval as 'se'"),
+        ({"measure": "deaths", "n": 1000}, "row 1: 'n' is ignored for 'deaths'"),
+        ({"measure": "incidence", "n": 90, "se": 0.1}, "'n' is ignored for an incidence"),
+    ],
+)
+def test_what_has_no_effect_is_named(columns, message):
+    [warning] = read_rows(**columns).warnings
+    assert message in warning
+
+
+def test_what_only_describes_a_row_is_passed_over():
+    columns = {"Notes": "x", "source_page": 3, "sex": "All", "spare": None, "area": ["N", "S"]}
+    targets = read_rows({"keep": {"area": "N"}}, **columns, se=0.05, lower=0.4, upper=0.6)
+    assert targets.warnings == ()
+
+
+def test_a_declaration_that_has_no_effect_is_named():
+    [warning] = read_rows({"columns": {"yeer": "when"}}, when=2001).warnings
+    assert "'yeer' is ignored. Did you mean 'year'" in warning
+    [note] = read_rows({"levels": {"state": {"a": "Ill", "bb": "Well"}}}).notes
+    assert note.endswith("no row has state = bb, which 'levels' names")
+    [warning] = read_rows({"percent": True}, measure="deaths").warnings
+    assert "'deaths' is a total, but percent = true" in warning
+    frame = pd.DataFrame({"cycle": [1], "ill": 0.2, "well": 0.8, "se": 0.01})
+    wide = read_targets({"file": frame, "states": {"Ill": "ill"}}, strata=[])
+    assert [len(wide.warnings), len(wide.notes)] == [1, 1]
+    assert "'se' is ignored" in wide.warnings[0]
+    assert wide.notes[0].endswith("these columns are not read: well")
