@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim import limits, options
-from jaxsim.analysis import accounts, decision, event_tables, findings, frames
+from jaxsim.analysis import accounts, decision, event_tables, findings, frames, simulation_noise
 from jaxsim.analysis.budget import Budget
 from jaxsim.analysis.drawn import Drawn, Dropped, draw_inputs
 from jaxsim.analysis.draws import Draws
@@ -42,8 +42,11 @@ def check(model: ModelSource) -> Model:
     if len(in_cycles) < len(model.scenarios):
         EventRun(model._for_events._scenarios).check()
     cohorts = Cohorts(in_cycles)
-    for doubt in long_cycles(cohorts, cohorts.checked()) if in_cycles else ():
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    if in_cycles:
+        runs = cohorts.checked()
+        shares = {name: run.shares for name, run in runs.items()}
+        for doubt in (*long_cycles(cohorts, runs), *_all_dead_warnings(model, shares)):
+            warnings.warn(doubt, ModelWarning, stacklevel=2)
     return model
 
 
@@ -85,6 +88,16 @@ def run(
     return result
 
 
+def _all_dead_warnings(model: Model, traces: Mapping[str, Floats]) -> Iterator[str]:
+    """`traces` has each scenario's people or shares, [row, cohort, state, ...]."""
+    scenarios = model._scenarios
+    if names := [n for n, t in traces.items() if not t[:, :, scenarios[n].states.living].any()]:
+        yield (
+            f"{model._document.origin}: start: everyone is dead from the start in {listed(names)}, "
+            "so no time is lived. Check [start] and the list of dead states"
+        )
+
+
 class _Job:
     """What a run is on any engine."""
 
@@ -100,6 +113,12 @@ class _Job:
         has_budget = terms.cost and len(terms.scenarios) > 1
         self.budget = Budget(self.scenarios, terms) if has_budget else None
         lives = chosen.people * chosen.replications * len(self.scenarios)
+        if terms.declared_reference not in self.plain and len(self.plain) > 1:
+            doubts.append(
+                f"{model._document.origin}: the reference '{terms.declared_reference}' is not "
+                f"among the scenarios run, so differences and cases avoided are against "
+                f"'{terms.comparator}'. To compare with the reference, run it too"
+            )
         self._work, self._done = max(1, chosen.draws) * max(1, lives), 0
 
     def _gathered(
@@ -110,9 +129,12 @@ class _Job:
         **engines_own: Any,
     ) -> Result:
         """`expected` is what the cohort engine finds, where it is run beside another."""
+        parameters, comparator = drawn.parameters if drawn else None, self.terms.comparator
+        engines_own |= decision.tables(self.terms, counted, parameters, expected)
         found, expected = self._closed(counted), self._closed(expected)
         bounds = drawn.budget_bounds if drawn else {}
-        engines_own |= decision.tables(self.terms, counted, drawn.parameters if drawn else None)
+        traces = {name: scenario.people for name, scenario in (expected or found).items()}
+        self.doubts += _all_dead_warnings(self.model, traces)
         if drawn:
             self._doubt_draws(drawn)
 
@@ -122,6 +144,10 @@ class _Job:
 
         def whole(make: Callable[[Findings], pd.DataFrame]) -> pd.DataFrame:
             return frames.joined(self.scenarios, {name: make(own) for name, own in found.items()})
+
+        def differences(versus: str) -> pd.DataFrame | None:
+            parts = {n: frames.differences(found, n, versus) for n in found if n != versus}
+            return frames.joined(self.scenarios, parts) if parts else None
 
         def sampled(own: Findings, sample: Floats | None, name: str) -> pd.DataFrame | None:
             numbers = drawn.numbers if drawn else np.arange(1, self.options.replications + 1)
@@ -135,11 +161,8 @@ class _Job:
             totals=whole(lambda own: frames.outcomes(own, own.total)),
             trace=whole(frames.trace),
             outcomes_by_cycle=whole(frames.outcomes_by_cycle),
-            differences=table(
-                lambda own: (
-                    frames.differences(found, own.scenario.name) if own.scenario.base else None
-                )
-            ),
+            differences=differences(BASE),
+            increments=None if comparator == BASE else differences(comparator),
             population=table(lambda own: frames.population(own) if own.ages else None),
             draws=table(lambda own: sampled(own, own.per_person.draws, "draw")),
             parameters=pd.DataFrame({"draw": drawn.numbers, **drawn.parameters}) if drawn else None,
@@ -196,7 +219,11 @@ class _EventJob(_Job):
             runs = (events.found(simulation, self._advance) for simulation in events.simulations())
             found = dict(zip(self.scenarios, runs, strict=True))
         self.doubts += [doubt for own in found.values() for doubt in own.doubts()]
-        base, tables = self.plain[BASE], event_tables.tables(self.plain, found)
+        base = self.plain[BASE]
+        tables: dict[str, Any] = event_tables.tables(self.plain, found, self.terms.comparator)
+        if drawn and (shortfall := simulation_noise.find_shortfall(self.terms, events, drawn)):
+            self.doubts.append(f"{self.model._document.origin}: {shortfall.describe()}")
+            tables["_shortfall"] = shortfall
         if chosen.histories:
             first = events.simulations(int(drawn.numbers[0]) if drawn else 0)
             logs = (event_tables.event_log(simulation, chosen.histories) for simulation in first)
@@ -231,6 +258,8 @@ class _CycleJob(_Job):
         drawn, plans = self._drawn(self.draws) if self.draws else None, self.point.plans
         if drawn:
             counted, expected = drawn.findings, drawn.expected
+            for message in simulation_noise.choice_warnings(self.terms, drawn, self.options.people):
+                self.doubts.append(f"{self.model._document.origin}: {message}")
         else:
             expected = {
                 name: findings.expected(plans[name], run, self.ages[name])

@@ -22,12 +22,17 @@ _VERDICTS = np.array(
 
 
 def ranked(terms: Terms, found: Mapping[str, Findings]) -> pd.DataFrame:
-    """Means are ranked, so under draws an ICER is a ratio of means."""
+    """Means are ranked, so under draws an ICER is a ratio of means.
+
+    Increments of the effect are gains: where lower is better, the amounts averted.
+    """
     cost, effect = _means(terms, found)
-    by_group = [_ranked(terms.scenarios, *own) for own in zip(cost, effect, strict=True)]
+    gain = terms.effect_sign * effect
+    by_group = [_ranked(terms.scenarios, *own) for own in zip(cost, gain, strict=True)]
     columns = {name: np.stack([own[name] for own in by_group]) for name in by_group[0]}
+    columns["effect"] = terms.effect_sign * columns["effect"]
     for threshold in terms.thresholds:
-        benefit = threshold * effect - cost
+        benefit = threshold * gain - cost
         columns[f"nmb_{threshold:.15g}"] = benefit
         columns[f"nhb_{threshold:.15g}"] = benefit / (threshold or np.nan)
     timeline = found[terms.reference].scenario.timeline
@@ -58,17 +63,29 @@ def _ranked(scenarios: Sequence[str], cost: Floats, effect: Floats) -> dict[str,
     }
 
 
-def net_benefit(terms: Terms, found: Mapping[str, Findings]) -> pd.DataFrame:
-    """`value` and its interval are the net monetary benefit over that of the reference."""
+def net_monetary_benefits(terms: Terms, found: Mapping[str, Findings]) -> list[Estimate]:
+    """Of each competing scenario, [group, threshold]."""
     assert terms.cost and terms.effect
     thresholds = np.array(terms.thresholds)
-    prices = {terms.effect: thresholds, terms.cost: -np.ones_like(thresholds)}
-    own = [found[name].worth(prices) for name in terms.scenarios]
+    prices = {terms.effect: terms.effect_sign * thresholds, terms.cost: -np.ones_like(thresholds)}
+    return [found[name].worth(prices) for name in terms.scenarios]
+
+
+def net_benefit(
+    terms: Terms, found: Mapping[str, Findings], expected: Mapping[str, Findings]
+) -> pd.DataFrame:
+    """`value` and its interval are the net monetary benefit over that of the reference.
+
+    The chance of being best is from the draws of `expected`.
+    """
+    thresholds = np.array(terms.thresholds)
+    own = net_monetary_benefits(terms, found)
     benefit = np.stack([estimate.value for estimate in own])  # [scenario, group, threshold]
     is_known = ~np.isnan(benefit).any(axis=0)
     is_best = np.arange(len(own))[:, None, None] == frontier.best(np.nan_to_num(benefit))
     chance = np.full_like(benefit, np.nan)
-    if draws := [estimate.draws for estimate in own if estimate.draws is not None]:
+    exact = own if expected is found else net_monetary_benefits(terms, expected)
+    if draws := [estimate.draws for estimate in exact if estimate.draws is not None]:
         chance = np.where(is_known, frontier.wins(np.nan_to_num(draws)).mean(axis=-1), np.nan)
     columns = {
         "threshold": thresholds,

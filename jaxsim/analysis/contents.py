@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsim.analysis.findings import Findings
 from jaxsim.analysis.information import Decision
+from jaxsim.analysis.simulation_noise import Shortfall
 from jaxsim.analysis.terms import Terms
 from jaxsim.arrays import Floats
 from jaxsim.model.load import Model
@@ -27,6 +28,7 @@ class Contents:
     trace: pd.DataFrame
     outcomes_by_cycle: pd.DataFrame
     differences: pd.DataFrame | None = None
+    increments: pd.DataFrame | None = None
     population: pd.DataFrame | None = None
     draws: pd.DataFrame | None = None
     parameters: pd.DataFrame | None = None
@@ -52,6 +54,7 @@ class Contents:
     _expected: Findings | None = None  # in `base` by the cohort engine, where another was run
     _decision: Decision | None = None  # where draws can choose between scenarios
     _drawn: Mapping[str, Floats] | None = None
+    _shortfall: Shortfall | None = None  # where the draws have too few simulated people
 
     # What the draws say of the decision takes as long as the draws, so it waits until it is read.
 
@@ -69,7 +72,12 @@ class Contents:
 
     @cached_property
     def convergence(self) -> pd.DataFrame | None:
-        return self._decision.convergence() if self._decision else None
+        table = self._decision.convergence() if self._decision else None
+        if table is not None and self._shortfall:
+            # The spread of the draws is then the simulation's, and says nothing of their number.
+            is_noisy = table.threshold.isin(self._shortfall.thresholds)
+            table.loc[is_noisy, ["draws_needed", "enough"]] = [float("nan"), "no"]
+        return table
 
     @cached_property
     def cost_draws(self) -> pd.DataFrame | None:

@@ -16,15 +16,18 @@ from jaxsim.model.scenario import BASE, Scenario
 OTHER_CAUSES, ALL_CAUSES = "other causes", "all causes"
 
 
-def conditions(scenarios: Mapping[str, Scenario], found: Mapping[str, Census]) -> pd.DataFrame:
+def conditions(
+    scenarios: Mapping[str, Scenario], found: Mapping[str, Census], comparator: str
+) -> pd.DataFrame:
+    """Cases are `avoided` against the scenario `comparator`."""
     parts = {name: _conditions(scenarios[name], own) for name, own in found.items()}
     table = frames.joined(scenarios, parts)
     keys = list(table.columns[1 : list(table.columns).index("person_years")])
-    expected = table.loc[table.scenario == BASE, [*keys, "first"]].rename(
+    expected = table.loc[table.scenario == comparator, [*keys, "first"]].rename(
         columns={"first": "avoided"}
     )
     table = table.merge(expected, how="left", on=keys)
-    # A cell in which base has nobody has no row there, and no case.
+    # A cell in which the comparator has nobody has no row there, and no case.
     return table.assign(avoided=table["avoided"].fillna(0.0) - table["first"])
 
 

@@ -19,7 +19,7 @@ START, MOVE = "start", "move"
 
 
 def tables(
-    scenarios: Mapping[str, Scenario], found: Mapping[str, Found]
+    scenarios: Mapping[str, Scenario], found: Mapping[str, Found], comparator: str
 ) -> dict[str, pd.DataFrame]:
     """Those that apply, by their names in a result, with the outcomes of `scenarios`."""
     health, made = scenarios[BASE].health, {}
@@ -29,7 +29,7 @@ def tables(
 
     if health.conditions:
         censuses = {name: own.census for name, own in found.items()}
-        made["conditions"] = epidemiology.conditions(scenarios, censuses)
+        made["conditions"] = epidemiology.conditions(scenarios, censuses, comparator)
         made["hazard_ratios"] = epidemiology.hazard_ratios(scenarios, censuses)
     if health.factors:
         parts = each(lambda scenario, own: epidemiology.risk_factors(scenario, own.census))

@@ -11,7 +11,7 @@ from jaxsim.analysis.estimate import Estimate
 from jaxsim.analysis.findings import Findings
 from jaxsim.analysis.prevalence import ALL
 from jaxsim.arrays import Array, Floats, Integers, Mask
-from jaxsim.model.scenario import BASE, Scenario
+from jaxsim.model.scenario import Scenario
 from jaxsim.model.timeline import Timeline
 
 DISCOUNTED = ("no", "yes")
@@ -37,9 +37,9 @@ def outcomes(found: Findings, estimate: Estimate) -> pd.DataFrame:
     return _long(keys | estimate.columns())
 
 
-def differences(findings: Mapping[str, Findings], name: str) -> pd.DataFrame:
-    """From `base`, in the groups and outcomes that both have."""
-    own, base = findings[name], findings[BASE]
+def differences(findings: Mapping[str, Findings], name: str, versus: str) -> pd.DataFrame:
+    """One scenario less another, in the groups and outcomes that both have."""
+    own, base = findings[name], findings[versus]
 
     def labelled(found: Findings) -> list[frozenset[tuple[str, str]]]:
         timeline = found.scenario.timeline

@@ -25,7 +25,8 @@ def prices(terms: Terms, found: Mapping[str, Findings]) -> pd.DataFrame | None:
         return None
     thresholds = np.array(terms.thresholds)
     ones = np.ones_like(thresholds)
-    benefit = {terms.effect: thresholds} | ({terms.cost: -ones} if terms.cost else {})
+    benefit = {terms.effect: terms.effect_sign * thresholds}
+    benefit |= {terms.cost: -ones} if terms.cost else {}
     reference, rivals = found[terms.reference], terms.scenarios[1:]
     standard = reference.worth(benefit)
     estimates, labels = [], []

@@ -70,7 +70,7 @@ class Measure:
 
         if self.is_outcome:
             return extra(self.name)
-        cost, effect = extra(self.terms.cost), extra(self.terms.effect)
+        cost, effect = extra(self.terms.cost), self.terms.effect_sign * extra(self.terms.effect)
         return self.terms.threshold * effect - cost if self.name == NMB else cost / effect
 
     def values(self, outcomes: Outcomes) -> Floats:
@@ -88,7 +88,7 @@ class Measure:
             np.stack([self._one(outcomes, name, outcome, True) for name in terms.scenarios])
             for outcome in (terms.cost, terms.effect)
         )
-        benefit = terms.threshold * effect - cost
+        benefit = terms.threshold * terms.effect_sign * effect - cost
         return np.where(np.isnan(benefit[0]), -1, frontier.best(np.nan_to_num(benefit)))
 
     def _one(self, outcomes: Outcomes, scenario: str, name: str | None, discounted: bool) -> Array:

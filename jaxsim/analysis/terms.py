@@ -25,6 +25,19 @@ class Terms:
     scenarios: tuple[str, ...]  # those that compete, the reference first; maybe none
     apart: Mapping[str, str]  # each of the others, and why: it "follows other people"
     groups: Mapping[str, Sequence[str]]
+    lower_is_better: bool  # of the effect
+    declared_reference: str  # which a run of some scenarios may leave out
+
+    @property
+    def effect_sign(self) -> float:
+        """Turns an amount of the effect into a gain."""
+        return -1.0 if self.lower_is_better else 1.0
+
+    @property
+    def comparator(self) -> str:
+        """The scenario from which differences are shown: the reference, or `base` without one."""
+        has_reference = self.declared_reference in self.scenarios or len(self.scenarios) > 1
+        return self.reference if has_reference else BASE
 
     @property
     def reference(self) -> str:
@@ -58,6 +71,8 @@ def terms_of(model: Model, among: Collection[str] | None = None) -> Terms:
         tuple(name for name in competing if name in among),
         {name: reason for name, reason in apart.items() if name in among},
         given.groups,
+        bool(given.lower_is_better),
+        competing[0],
     )
 
 

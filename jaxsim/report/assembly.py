@@ -55,8 +55,8 @@ def _comparison(result: Contents) -> Blocks:
     yield (
         f"Cost is the outcome '{terms.cost}' and effect is '{terms.effect}', both discounted and "
         "per person. Each ICER is against the next cheaper scenario on the frontier."
-        + " It is a ratio of means over the draws."
-        * (result.draws is not None)
+        + " It is a ratio of means over the draws." * (result.draws is not None)
+        + " Less of the effect is better, so a gain is an amount averted." * terms.lower_is_better
     )
     yield Table(tables.comparison(result), "Scenarios in order of cost", left=3)
     yield decision_plots.plane(result)

@@ -26,7 +26,8 @@ _MOST_POINTS, _MOST_BARS = 1_000, 12
 def plane(result: Contents) -> Plot:
     terms, rows = result._terms, reading.overall(result, result.comparison)
     names, note = _shown(terms.scenarios)
-    x, y = f"Extra {terms.effect} per person", f"Extra {terms.cost} per person"
+    gain = f"{terms.effect} averted" if terms.lower_is_better else f"Extra {terms.effect}"
+    x, y = f"{gain} per person", f"Extra {terms.cost} per person"
     with panels([""], x, y, key=names, height=3.6, marker=True) as (figure, [panel]):
         panel.axhline(0, color=GREY, lw=0.8)
         panel.axvline(0, color=GREY, lw=0.8)
@@ -34,7 +35,8 @@ def plane(result: Contents) -> Plot:
             effect, cost = (
                 t.to_numpy()[:_MOST_POINTS] for t in (result.effect_draws, result.cost_draws)
             )
-            note += f" Small dots are {len(cost):,} draws."
+            what = "the expected outcomes of " if result.agreement is not None else ""
+            note += f" Small dots are {what}{len(cost):,} draws."
             for n in range(1, len(names)):
                 extra = effect[:, n] - effect[:, 0], cost[:, n] - cost[:, 0]
                 panel.plot(*extra, ".", color=point_style(n)["color"], ms=4, mew=0, alpha=0.3)

@@ -10,6 +10,8 @@ from jaxsim.analysis.prevalence import ALL
 from jaxsim.model.scenario import BASE, Scenario
 from jaxsim.report.wording import number
 
+_UNITS = {"qaly": "QALY", "life_years": "life year", "daly": "DALY", "dalys": "DALY"}
+
 
 def base_of(result: Contents) -> Scenario:
     return result.model._scenarios[BASE]
@@ -38,7 +40,12 @@ def levels_of(result: Contents, table: pd.DataFrame) -> list[str]:
 
 def effect_name(result: Contents) -> str:
     name = str(result._terms.effect)
-    return {"qaly": "QALY", "life_years": "life year"}.get(name, f"unit of {name}")
+    unit = _UNITS.get(name.lower(), f"unit of {name}")
+    return f"{unit} averted" if result._terms.lower_is_better else unit
+
+
+def gain_heading(result: Contents) -> str:
+    return "Effect averted" if result._terms.lower_is_better else "Extra effect"
 
 
 def at_threshold(result: Contents, threshold: float | None = None) -> str:
@@ -69,7 +76,9 @@ def interval_name(result: Contents) -> str | None:
 
 
 def subjects(result: Contents) -> list[tuple[str, str | None]]:
-    """What a sensitivity analysis watched, with the scenario nearest to being chosen first."""
+    """What a sensitivity analysis watched: differences, from the scenario nearest to being
+    chosen, and then scenarios alone, from the reference.
+    """
     assert result.tornado is not None
     pairs = zip(result.tornado.scenario, result.tornado.versus, strict=True)
     found = list(dict.fromkeys((own, None if pd.isna(other) else other) for own, other in pairs))
@@ -77,7 +86,7 @@ def subjects(result: Contents) -> list[tuple[str, str | None]]:
     benefit = {row.scenario: row.value for row in rows if row.threshold == result._terms.threshold}
     first = result._terms.scenarios[:1]
     return sorted(
-        found, key=lambda own: (own[0] not in first, own[1] is None, -benefit.get(own[0], 0))
+        found, key=lambda own: (own[1] is None, own[0] not in first, -benefit.get(own[0], 0))
     )
 
 

@@ -19,16 +19,17 @@ _STATUSES = {"extended": "extendedly dominated"}
 
 def outcomes(result: Contents) -> pd.DataFrame:
     has_intervals = bool(reading.interval_name(result))
+    versus = result._terms.comparator
     own, changes = (
         {(row.scenario, row.outcome, row.discounted): row for row in overall(result, table)}
-        for table in (result.outcomes, result.differences)
+        for table in (result.outcomes, result.differences if versus == BASE else result.increments)
     )
     # A difference between other people would mislead.
     firsts = peers({n: result.model._scenarios[n] for n in result.outcomes.scenario}, result._terms)
     changes = {
         key: row
         for key, row in changes.items()
-        if firsts.get(key[0], key[0]) == firsts.get(BASE, BASE)
+        if firsts.get(key[0], key[0]) == firsts.get(versus, versus)
     }
 
     def cells(row: Any, places: int, sign: str = "") -> list[str]:
@@ -53,7 +54,7 @@ def outcomes(result: Contents) -> pd.DataFrame:
                     row + cells(changes.get(key), min(finer, places + 4), "+") * bool(changes)
                 )
     bounds = ["95% interval"] * has_intervals
-    header = ["Outcome", "Scenario", "Value", *bounds, *["From base", *bounds] * bool(changes)]
+    header = ["Outcome", "Scenario", "Value", *bounds, *[f"From {versus}", *bounds] * bool(changes)]
     return pd.DataFrame(rows, columns=header)
 
 
@@ -73,7 +74,9 @@ def comparison(result: Contents, *, by_stratum: bool = False) -> pd.DataFrame:
             table.effect, max(decimals(table.effect), decimals(table.effect_vs_reference, 3))
         ),
         "Extra cost": _column(table.incremental_cost),
-        "Extra effect": _column(table.incremental_effect, decimals(table.incremental_effect, 4)),
+        reading.gain_heading(result): _column(
+            table.incremental_effect, decimals(table.incremental_effect, 4)
+        ),
         "ICER": [number(icer) for icer in table.icer],
     }
     return pd.DataFrame(({"Stratum": table._levels} if by_stratum else {}) | columns)
@@ -86,7 +89,7 @@ def against_reference(result: Contents) -> pd.DataFrame:
         "Scenario": [row.scenario for row in rows],
         "Verdict": [row.vs_reference for row in rows],
         "Extra cost": _column([row.cost_vs_reference for row in rows], sign="+"),
-        "Extra effect": _column(effects, decimals(effects, 4), "+"),
+        reading.gain_heading(result): _column(effects, decimals(effects, 4), "+"),
         "ICER": [number(row.icer_vs_reference) for row in rows],
     }
     return pd.DataFrame(columns)
@@ -184,7 +187,7 @@ def convergence(result: Contents) -> pd.DataFrame:
         "Closest rival": table.rival,
         "Lead": _column(table.lead, places),
         "Its standard error": _column(table.lead_se, places),
-        "Draws needed": [number(count) for count in table.draws_needed],
+        "Draws needed": [number(count) or "more people first" for count in table.draws_needed],
         "Enough": table.enough,
     }
     return pd.DataFrame(columns)

@@ -75,7 +75,8 @@ def _frontier(result: Contents) -> Iterator[str]:
         each = f"each further {reading.effect_name(result)}"
         yield f"The frontier starts from {cheapest}, and {each} costs {series(steps)}."
     else:
-        yield f"No scenario costs less than {cheapest}, and none gains more."
+        verb = "averts" if result._terms.lower_is_better else "gains"
+        yield f"No scenario costs less than {cheapest}, and none {verb} more."
     for status, why in (
         (DOMINATED, "Dominated, as another scenario"),
         (EXTENDED, "Extendedly dominated, as a mix of two others"),
@@ -99,11 +100,21 @@ def uncertainty(result: Contents) -> Iterator[str]:
         for top in own[own.value > 0].nlargest(1, "value").to_dict("records"):
             sentence += f", and knowing {top['input']} alone {number(top['value'], 3)}"
     yield sentence + "."
+    if result.agreement is not None:
+        yield (
+            "Those figures come from each draw's expected outcomes, and so are free of the "
+            "simulation's own noise, which the 95% intervals include."
+        )
     yield enough_draws(result)
 
 
 def enough_draws(result: Contents) -> str:
     assert result.convergence is not None
+    if shortfall := result._shortfall:
+        return (
+            f"The {shortfall.people:,} people in each draw are too few, and their noise inflates "
+            f"the value of information: {shortfall.advice} are needed."
+        )
     worst: Any = next(result.convergence.nlargest(1, "draws_needed").itertuples())
     if worst.enough == "yes":
         return f"The {worst.draws:,} draws are enough at every threshold."

@@ -1,0 +1,125 @@
+"""Whether each draw has enough simulated people for what the draws say of the decision.
+
+The variance of net benefit over the draws is that of the inputs plus that of the simulation, and
+only the second falls with the people in a draw (O'Hagan, Stevenson and Madan 2007).
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsim.analysis import frontier
+from jaxsim.analysis.comparison import net_monetary_benefits
+from jaxsim.analysis.drawn import Drawn
+from jaxsim.analysis.event_run import EventRun
+from jaxsim.analysis.findings import Findings
+from jaxsim.analysis.terms import Terms
+from jaxsim.arrays import Floats, Integers
+from jaxsim.model.distributions import Z95
+
+NOISE_RATIO = 0.05  # the most variance that the simulation may add, as a share of the inputs'
+REPEAT_ONE_IN = 20  # draws, to measure the simulation's variance
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Too few people in each draw. The figures are for the worst of the `thresholds`."""
+
+    people: int
+    people_needed: int
+    is_lower_bound: bool  # where the noise hides the inputs' variance altogether
+    noise_share: float  # of the variance over the draws
+    thresholds: tuple[float, ...]
+
+    @property
+    def advice(self) -> str:
+        return f"{'at least' if self.is_lower_bound else 'about'} {self.people_needed:,} people"
+
+    def describe(self) -> str:
+        return (
+            f"{self.people:,} people are too few for each draw: the simulation's own noise is "
+            f"about {self.noise_share:.0%} of the variance in incremental net benefit, so the EVPI "
+            f"is overstated and the chances of being best are too even. Simulate {self.advice}"
+        )
+
+
+def find_shortfall(terms: Terms, events: EventRun, drawn: Drawn) -> Shortfall | None:
+    """Judge the lead of the best scenario over each rival that beats it in some draw."""
+    repeated = drawn.numbers[: len(drawn.numbers) // REPEAT_ONE_IN].tolist()
+    if not (terms.can_decide and repeated):
+        return None
+    benefit = _benefit_by_draw(terms, drawn.findings)
+    best = frontier.best(benefit.mean(axis=-1))
+    leads = _subtract_from_best(benefit, best)
+    is_contested = leads.min(axis=-1) < -frontier.TIE * np.abs(benefit).max()
+    if not is_contested.any():
+        return None
+    errors = [_subtract_from_best(_simulate_errors(terms, events, n), best) for n in repeated]
+    noise = np.mean([(error**2).sum(axis=-1) for error in errors], axis=0)
+    total = np.where(is_contested, leads.var(axis=-1, ddof=1), np.inf)
+    # The inputs' variance is a difference of two estimates, and is not known below their error.
+    batches = sum(error.shape[-1] for error in errors)
+    resolution = Z95 * noise * math.sqrt(2 / leads.shape[-1] + 2 / batches)
+    factor = noise / (NOISE_RATIO * np.maximum(total - noise, resolution))
+    if factor.max() <= 1:
+        return None
+    worst = np.unravel_index(factor.argmax(), factor.shape)
+    people = int(events.people[terms.reference].sum())
+    return Shortfall(
+        people,
+        _round_up(people * factor[worst]),
+        bool((total - noise)[worst] < resolution[worst]),
+        min(1.0, float(noise[worst] / total[worst])),
+        tuple(np.array(terms.thresholds)[(factor > 1).any(axis=0)].tolist()),
+    )
+
+
+def choice_warnings(terms: Terms, drawn: Drawn, people: int) -> Iterator[str]:
+    """Warn where a microsimulation's noise makes another scenario best than is expected to be."""
+    if not (terms.can_decide and drawn.expected and len(drawn.numbers) >= REPEAT_ONE_IN):
+        return
+    column = terms.thresholds.index(terms.threshold)
+    simulated, expected = (
+        _benefit_by_draw(terms, findings)[:, column]
+        for findings in (drawn.findings, drawn.expected)
+    )
+    seen, best = (frontier.best(benefit.mean(axis=-1)) for benefit in (simulated, expected))
+    lead = expected[best] - expected[seen]
+    if lead.mean() > frontier.TIE * np.abs(expected).max():
+        noise = simulated[best] - simulated[seen] - lead
+        factor = max(2.0, noise.var(ddof=1) / len(noise) * (Z95 / lead.mean()) ** 2)
+        yield (
+            f"'{terms.scenarios[seen]}' comes out best only by the simulation's own noise, and "
+            f"'{terms.scenarios[best]}' has the higher expected net benefit. Simulate about "
+            f"{_round_up(people * factor):,} people, or use the cohort engine"
+        )
+
+
+def _benefit_by_draw(terms: Terms, findings: Mapping[str, Findings]) -> Floats:
+    """[scenario, threshold, draw], over all strata."""
+    benefits = net_monetary_benefits(terms, findings)
+    return np.stack([benefit.draws[-1] for benefit in benefits if benefit.draws is not None])
+
+
+def _simulate_errors(terms: Terms, events: EventRun, draw: int) -> Floats:
+    """[scenario, threshold, batch]: the Monte Carlo errors of net benefit in one draw."""
+    findings = {
+        name: events.found(simulation).findings
+        for simulation in events.simulations(draw)
+        if (name := simulation.setting.scenario.name) in terms.scenarios
+    }
+    benefits = net_monetary_benefits(terms, findings)
+    return np.stack([benefit.errors[-1] for benefit in benefits if benefit.errors is not None])
+
+
+def _subtract_from_best(values: Floats, best: Integers) -> Floats:
+    """For [scenario, threshold, any], with the position of the `best` at each threshold."""
+    return values[best, np.arange(len(best))] - values
+
+
+def _round_up(count: float) -> int:
+    """To two significant digits."""
+    step = 10 ** max(0, math.floor(math.log10(count)) - 1)
+    return int(math.ceil(count / step) * step)
