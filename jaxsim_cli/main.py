@@ -14,8 +14,7 @@ from typing import Annotated
 import typer
 
 from jaxsim import ModelError, ModelWarning, __version__
-from jaxsim_cli import commands
-from jaxsim_cli.cache import keep_compiled_code
+from jaxsim_cli import cache, commands
 from jaxsim_cli.terminal import complain
 
 BAD_INPUT = 2
@@ -66,15 +65,20 @@ def _interrupt_again(ignored: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(ignored)
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.discard_unreadable_entry(str(message)):
+        complain(f"Warning: {message}")
+
+
 def main(arguments: list[str] | None = None) -> None:
-    keep_compiled_code()
     # Searching the libraries for garbage, as they load and at exit, is a fifth of a short run.
     gc.set_threshold(10_000)
     atexit.register(gc.freeze)
     sys.unraisablehook = _interrupt_again
-    with warnings.catch_warnings():
+    with cache.keep_compiled_code(), warnings.catch_warnings():
         warnings.simplefilter("default", ModelWarning)
-        warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
+        warnings.filterwarnings("always", cache.READ_FAILURE)
+        warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="jaxsim")
         except ModelError as error:
