@@ -4,17 +4,18 @@ import hashlib
 import json
 import os
 import re
-import signal
-import tempfile
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from jaxsim.errors import ModelError
+from jaxsim.errors import ModelError, ModelWarning
+from jaxsim.incomplete import MARKER, read_marker, write_marker
+from jaxsim.signals import defer_signals
+from jaxsim.staging import stage_in
 
 RECORD, MODEL = "run.json", "model.toml"
 RECORD_FORMAT = 1
@@ -26,9 +27,9 @@ _MAKE_INPUTS = ("calibrate", "estimate")  # whose files people edit and build on
 class _Earlier(NamedTuple):
     """What a folder's record says of the files that are still there."""
 
-    command: str
+    command: str  # that wrote the files with digests
     files: list[Path]
-    digests: dict[str, str]
+    digests: dict[str, list[str]]  # more than one only after an interrupted write
 
 
 def write_file(path: Path, writer: Writer) -> None:
@@ -43,17 +44,47 @@ def write_files(
 ) -> list[Path]:
     """Write all the files and take the `stale` ones away, or else change nothing."""
     paths = [folder / name for name in writers]
-    with _staging(folder, target or folder) as staging:
-        for name, writer in writers.items():
-            writer(staging / name)
-        for path in (*stale, *paths):
-            _refuse_unwritable(path)
-        with _uninterrupted():
-            for path in stale:
-                path.unlink()
-            for path in paths:
-                os.replace(staging / path.name, path)
+    refuse_unusable_folder(folder)
+    try:
+        with stage_in(folder) as staging:
+            for name, writer in writers.items():
+                writer(staging / name)
+            for path in (*stale, *paths):
+                _refuse_unwritable(path)
+            if len(paths) == 1 and not stale and RECORD not in writers:
+                os.replace(staging / paths[0].name, paths[0])
+            else:
+                _swap_in(staging, list(writers), stale)
+    except OSError as error:
+        raise ModelError(f"cannot write {target or folder}: {error.strerror or error}") from None
     return paths
+
+
+def _swap_in(staging: Path, names: list[str], stale: Sequence[Path]) -> None:
+    """Files move one at a time, so a marker stands in the folder until the last has moved."""
+    folder = staging.parent
+    interrupted = read_marker(folder)
+    records = [*_read_record(folder), *interrupted, *_read_record(staging)]
+    write_marker(staging / MARKER, [{"files": names}, *records])
+    with defer_signals():
+        os.replace(staging / MARKER, folder / MARKER)
+        try:
+            for path in stale:
+                path.unlink(missing_ok=True)
+            for name in names:
+                os.replace(staging / name, folder / name)
+        except OSError as error:
+            raise ModelError(
+                f"cannot write {error.filename2 or error.filename}: {error.strerror}. {folder} may "
+                "hold a mix of two runs. Give the same command again"
+            ) from None
+        (folder / MARKER).unlink(missing_ok=True)
+    if interrupted:
+        warnings.warn(
+            f"{folder} held a mix of files from an interrupted write. They have been replaced",
+            ModelWarning,
+            stacklevel=1,
+        )
 
 
 def write_folder(
@@ -75,8 +106,9 @@ def write_folder(
         path.write_text(json.dumps(whole, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
     earlier = _earlier(folder).files
-    stale = [path for path in earlier if path.name not in names and path.resolve() not in protected]
-    return write_files(folder, {**writers, RECORD: write_record}, stale)
+    writers = {**writers, RECORD: write_record}
+    stale = [p for p in earlier if p.name not in writers and p.resolve() not in protected]
+    return write_files(folder, writers, stale)
 
 
 def refuse_inputs(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
@@ -94,7 +126,7 @@ def refuse_to_replace(folder: Path, command: str, *, writes_model: bool = False)
     if kept and earlier.command != command:
         raise ModelError(f"{folder} holds the results of `jaxsim {earlier.command}`. {advice}")
     for path in kept:
-        if _digest(path) != earlier.digests[path.name]:
+        if _digest(path) not in earlier.digests[path.name]:
             raise ModelError(f"{path} has been edited since it was written. {advice}")
     if writes_model and os.path.isfile(folder / MODEL) and folder / MODEL not in kept:
         raise ModelError(f"{folder / MODEL} is a model of your own. {advice}")
@@ -124,14 +156,27 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _LIKE_A_FORMULA.match(cell) else cell
 
 
-def _earlier(folder: Path) -> _Earlier:
+def _read_record(folder: Path) -> list[dict[str, Any]]:
+    """What the folder's record, if it has one, says about its files."""
     try:
         record = json.loads((folder / RECORD).read_bytes())
-        names = list(record["files"])
-        files = [path for path in folder.iterdir() if path.name in names and path.is_file()]
-        return _Earlier(str(record.get("command")), files, dict(record.get("outputs", {})))
+        files, outputs = list(record["files"]), dict(record.get("outputs", {}))
+        return [{"command": record.get("command"), "files": files, "outputs": outputs}]
     except (OSError, ValueError, KeyError, TypeError):
-        return _Earlier("", [], {})
+        return []
+
+
+def _earlier(folder: Path) -> _Earlier:
+    command, names, files = "", [], []
+    digests: dict[str, list[str]] = {}
+    for record in [*_read_record(folder), *read_marker(folder)]:
+        names += record["files"]
+        for name, digest in record.get("outputs", {}).items():
+            command = str(record.get("command"))
+            digests.setdefault(name, []).append(digest)
+    with suppress(OSError):
+        files = [path for path in folder.iterdir() if path.name in names and path.is_file()]
+    return _Earlier(command, files, digests)
 
 
 def _digest(path: Path) -> str:
@@ -159,33 +204,3 @@ def _refuse_unwritable(path: Path) -> None:
             raise ModelError(
                 f"cannot write {path}: it is read-only, or open in Excel. Close it and try again"
             ) from None
-
-
-@contextmanager
-def _staging(folder: Path, target: Path) -> Iterator[Path]:
-    """A temporary folder inside `folder`, from which files move in one step."""
-    refuse_unusable_folder(folder)
-    created = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as staging:
-            yield Path(staging)
-    except OSError as error:
-        raise ModelError(f"cannot write {target}: {error.strerror or error}") from None
-    finally:
-        for path in created:
-            with suppress(OSError):
-                path.rmdir()  # only if nothing was written
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C for the moment in which a folder holds files of two runs."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)

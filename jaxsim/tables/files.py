@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 from jaxsim import limits
 from jaxsim.errors import ModelError, unknown
+from jaxsim.incomplete import refuse_incomplete
 
 Cell: TypeAlias = Any  # text, a number, a date or None
 Rows: TypeAlias = Iterator[tuple[int, Sequence[Cell]]]
@@ -42,6 +43,7 @@ class Reading:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    refuse_incomplete(path)
     try:
         if not path.is_file():
             raise ModelError("this is a folder" if path.is_dir() else "there is no such file")

@@ -20,11 +20,16 @@ def new(
 ) -> None:
     """Start a model: a folder with a commented model.toml to edit."""
     from jaxsim import examples
+    from jaxsim.incomplete import read_marker
     from jaxsim.output import write_files
+    from jaxsim.staging import remove_abandoned
 
     source = _TEMPLATE if example is None else examples.path(example).parent
     if name.suffix == ".toml":
         raise ModelError(f"{name}: a model is a folder. Try 'jaxsim new {name.with_suffix('')}'")
+    remove_abandoned(name)
+    if read_marker(name):
+        raise ModelError(f"{name} was left half written. Delete it, or choose another name")
     if os.path.lexists(name) and (not name.is_dir() or any(name.iterdir())):
         raise ModelError(f"{name} exists already. Choose another name")
 
