@@ -34,9 +34,12 @@ class Book:
         runs: Runs,
         *,
         extreme: bool,
+        exact_clocks: bool = False,
     ) -> None:
         self.names, self.scenarios, self.contest = Names(_RESERVED), scenarios, contest
-        self.inputs = inputs = Inputs(scenarios, self.names, extreme=extreme)
+        self.inputs = inputs = Inputs(
+            scenarios, self.names, extreme=extreme, exact_clocks=exact_clocks
+        )
         self.mirrors = _mirrors(scenarios, inputs)
         self.results = Results(self.mirrors)
         findings = [self.results.outcomes, self.results.totals(), *self._comparison()]

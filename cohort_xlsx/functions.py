@@ -22,6 +22,7 @@ from cohort_xlsx.expression import (
     choose,
     wrapped,
 )
+from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.formula.tree import fold
 
 INFINITE = 1e99
@@ -56,6 +57,24 @@ def compared(left: Operand, relation: str, right: Operand) -> Expr:
         plain = (fold(x) if isinstance(x, str) else x for x in (left.value, right.value))
         return wrapped(holds(*plain))
     return call(sign, left, right)
+
+
+def on_clocks(function: str, x: Expr, other: Expr = ZERO) -> Expr:
+    """A comparison, `floor` or `mod` that takes numbers within the tolerance as equal."""
+    match function:
+        case "floor":
+            return call("INT", x + EDGE_TOLERANCE)
+        case "mod":
+            rest = call("MOD", x, other)
+            gap = call("MIN", call("ABS", rest), call("ABS", other - rest))
+            return choose(compared(gap, "<=", EDGE_TOLERANCE), 0, rest)
+        case "==" | "!=":
+            return compared(
+                call("ABS", x - other), "<=" if function == "==" else ">", EDGE_TOLERANCE
+            )
+        case "<" | ">=":
+            return compared(x, function, other - EDGE_TOLERANCE)
+    return compared(x, function, other + EDGE_TOLERANCE)
 
 
 def joined(function: str, tests: Sequence[Expr]) -> Expr:

@@ -42,8 +42,10 @@ class Input:
 class Inputs:
     """All that the pages of one workbook share."""
 
-    def __init__(self, scenarios: Mapping[str, Scenario], names: Names, *, extreme: bool) -> None:
-        self.names, self.extreme = names, extreme
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], names: Names, *, extreme: bool, exact_clocks: bool
+    ) -> None:
+        self.names, self.extreme, self.exact_clocks = names, extreme, exact_clocks
         self.tables = Tables(scenarios, names)
         self.cells: list[Input] = []
         self.workings: dict[tuple[str, Expr], Block] = {}

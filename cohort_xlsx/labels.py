@@ -1,5 +1,6 @@
 """Formulas in the words of the model file, to label their columns."""
 
+from jaxsim.formula.functions import AT_CYCLE_START, EXACT
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text
 
@@ -16,10 +17,15 @@ def in_words(node: Node, levels: int = 4) -> str:
 
     def inner(part: Node) -> str:
         text = in_words(part, levels - 1)
-        is_operation = isinstance(part, Call) and not part.function.isalpha() and text != "…"
+        function = EXACT.get(part.function, part.function) if isinstance(part, Call) else "name"
+        is_operation = not function[0].isalpha() and text != "…"
         return f"({text})" if is_operation else text
 
     match node:
+        case Call(function, arguments) if function in EXACT:
+            return in_words(Call(EXACT[function], arguments), levels)
+        case Call(function, (operand,)) if function == AT_CYCLE_START:
+            return in_words(operand, levels)
         case Number(value):
             return f"{value:.15g}"
         case Text(text):

@@ -60,6 +60,7 @@ class Record(_Stamp):
     fixed: dict[str, float | str]
     contest: Contest | None
     extreme: bool
+    exact_clocks: bool = True  # as version 0.1.0 tested them, with no tolerance
     inputs: list[InputCell]
     tables: list[TableCells]
 
@@ -116,6 +117,7 @@ def record_of(model: Model, book: Book) -> Record:
         fixed=fixed,
         contest=book.contest,
         extreme=book.inputs.extreme,
+        exact_clocks=book.inputs.exact_clocks,
         inputs=inputs,
         tables=tables,
     )

@@ -22,6 +22,8 @@ from cohort_xlsx.expression import (
 )
 from cohort_xlsx.functions import Functions, compared, joined
 from cohort_xlsx.labels import in_words, source_of
+from jaxsim.formula.functions import AT_CYCLE_START, EXACT
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text
 from jaxsim.model.scenario import Scenario
@@ -33,6 +35,7 @@ NAMED, READ, WORKINGS = "Named formulas", "Read from tables", "Workings"
 # Far below Excel's limits of 8,192 characters, 64 levels and 255 arguments, for the reader's sake.
 _LONGEST, _DEEPEST, _MOST_ARGUMENTS = 700, 24, 24
 _SHORT = 24  # characters that may be repeated
+_KEEP_WHOLE = ("+", "-", "*", "negate", "mod", "min", "max", AT_CYCLE_START)
 
 
 class Subject(NamedTuple):
@@ -117,6 +120,7 @@ class Translator(ABC):
             return formula
         return self.keep(WORKINGS, subject.label(in_words(node)), formula)
 
+    @recursive
     def _translate(self, node: Node, subject: Subject) -> Expr:
         match node:
             case Number(value):
@@ -155,6 +159,13 @@ class Translator(ABC):
         return self._named[name, subject]
 
     def _call(self, function: str, arguments: Sequence[Node], subject: Subject) -> Expr:
+        if function == AT_CYCLE_START:
+            return self._value(arguments[0], subject)
+        if function in EXACT:
+            function = EXACT[function]
+            if not (self.inputs.exact_clocks or all(map(self._is_whole, arguments))):
+                operand = self._repeatable if function == "mod" else self._number
+                return functions.on_clocks(function, *(operand(a, subject) for a in arguments))
         if function in ("and", "or"):
             return joined(function.upper(), [self._value(own, subject) for own in arguments])
         if function == "not":
@@ -177,6 +188,19 @@ class Translator(ABC):
             return self.keep(WORKINGS, subject.label(label), formula)
 
         return Functions(step, self.inputs.extreme).applied(function, operands)
+
+    def _is_whole(self, node: Node, levels: int = 4) -> bool:
+        """Whole numbers are exact, so a test on them can stay plain."""
+        match node:
+            case Number(value):
+                return float(value).is_integer()
+            case Name(name):
+                return name in self.scenario.timeline.whole_clocks
+            case Call(function, arguments) if levels:
+                function = EXACT.get(function, function)
+                parts = (self._is_whole(argument, levels - 1) for argument in arguments)
+                return function == "floor" or (function in _KEEP_WHOLE and all(parts))
+        return False
 
     def _choice(self, choice: Choice, subject: Subject) -> Expr:
         cases = []

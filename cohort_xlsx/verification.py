@@ -72,7 +72,12 @@ def _overwritten(original: Result, record: Record, book: Opened) -> Iterator[str
     """Against the workbook that the model gives afresh."""
     model = original.model
     fresh = Book(
-        model, model._scenarios, record.contest, Runs(original, {}), extreme=record.extreme
+        model,
+        model._scenarios,
+        record.contest,
+        Runs(original, {}),
+        extreme=record.extreme,
+        exact_clocks=record.exact_clocks,
     )
     inputs = {own.block for own in fresh.inputs.cells}
     for sheet in fresh.sheets:

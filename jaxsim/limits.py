@@ -3,7 +3,9 @@
 from jaxsim.errors import ModelError
 
 FORMULA_CHARACTERS = 50_000
-FORMULA_DEPTH = 500
+FORMULA_NESTING = 500
+FORMULA_CHAIN = 2_000  # named formulas, each of which reads the next
+FORMULA_DEPTH = 30_000  # steps, each of which needs the next
 FORMULA_STEPS = 200_000
 STATES = 1_000
 JOINT_STATES = 512

@@ -10,6 +10,7 @@ from jaxsim.arrays import Floats, Mask
 from jaxsim.formula import curves
 from jaxsim.formula.builder import Builder, Value, Varying, Whole, fixed
 from jaxsim.formula.functions import CURVES
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.scope import Scope
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, fold
 
@@ -96,6 +97,7 @@ class Place:
             cell = apply("+", [apply("*", [cell, fixed(length)], needed), position], needed)
         return apply("take", [Whole(index.rows.ravel().astype(float)), cell], needed)
 
+    @recursive
     def _evaluate(self, node: Node, needed: Mask) -> Value:
         match node:
             case Number(value):

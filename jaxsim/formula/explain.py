@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxsim.errors import quoted
 from jaxsim.formula.compiler import Place
-from jaxsim.formula.functions import CURVES, PER_CYCLE
+from jaxsim.formula.functions import CURVES, EXACT, PER_CYCLE
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node
 
 
@@ -17,6 +18,7 @@ def value_at(cell: Place, node: Node) -> float:
     return float(value.item())
 
 
+@recursive
 def why_undefined(cell: Place, node: Node) -> str:
     """The cause of a NaN or an infinity, in the user's terms."""
     match node:
@@ -59,10 +61,11 @@ def _in_call(cell: Place, call: Call) -> str:
             f"{call.function}({', '.join(values)}) is undefined: of "
             f"({CURVES[call.function].arguments}), one is negative or zero where it may not be"
         )
-    if call.function[0].isalpha():
-        shown = f"{call.function}({', '.join(values)})"
+    function = EXACT.get(call.function, call.function)
+    if function[0].isalpha():
+        shown = f"{function}({', '.join(values)})"
     else:
-        shown = f" {call.function} ".join(values)
+        shown = f" {function} ".join(values)
     return f"{shown} is {'undefined (NaN)' if math.isnan(value_at(cell, call)) else 'infinite'}"
 
 

@@ -14,6 +14,11 @@ from jaxsim.formula import curves
 
 # A key this close below a band's edge belongs to the band: 0.1 + 0.7 falls short of 0.8.
 EDGE_TOLERANCE = 1e-9
+# Likewise, five months fall short of 5/12. These forms take such close numbers as equal.
+ON_CLOCKS = {name: f"clock {name}" for name in ("==", "!=", "<", "<=", ">", ">=", "floor", "mod")}
+EXACT = {on_clocks: name for name, on_clocks in ON_CLOCKS.items()}
+# Its operand as the cycle began, which differs only in continuous time.
+AT_CYCLE_START = "at cycle start"
 
 
 class Signature(NamedTuple):
@@ -68,6 +73,12 @@ def _within(xp: Namespace, x: Array, lower: Array, upper: Array = float("inf")) 
     return xp.where((x >= lower) & (x <= upper), x, xp.nan)
 
 
+def _mod_of_clock(xp: Namespace, x: Array, divisor: Array) -> Array:
+    rest = xp.mod(x, divisor)
+    is_multiple = xp.minimum(xp.abs(rest), xp.abs(divisor - rest)) <= EDGE_TOLERANCE
+    return xp.where(is_multiple, 0.0, rest)
+
+
 def _take(xp: Namespace, column: Array, row: Array) -> Array:
     """`column[row]`, where the last axis of both runs over draws."""
     position = xp.where(xp.isnan(row), 0, row).astype("int32")
@@ -89,6 +100,14 @@ LINEAR: dict[str, Callable[..., Array]] = {
     "<=": _test(operator.le),
     ">": _test(operator.gt),
     ">=": _test(operator.ge),
+    ON_CLOCKS["=="]: _test(lambda a, b: abs(a - b) <= EDGE_TOLERANCE),
+    ON_CLOCKS["!="]: _test(lambda a, b: abs(a - b) > EDGE_TOLERANCE),
+    ON_CLOCKS["<"]: _test(lambda a, b: a < b - EDGE_TOLERANCE),
+    ON_CLOCKS["<="]: _test(lambda a, b: a <= b + EDGE_TOLERANCE),
+    ON_CLOCKS[">"]: _test(lambda a, b: a > b + EDGE_TOLERANCE),
+    ON_CLOCKS[">="]: _test(lambda a, b: a >= b - EDGE_TOLERANCE),
+    ON_CLOCKS["floor"]: lambda xp, x: xp.floor(x + EDGE_TOLERANCE),
+    AT_CYCLE_START: lambda xp, x: x,
     "in": _test(lambda x, *options: reduce(operator.or_, (x == option for option in options))),
     "and": _test(lambda a, b: (a != 0) & (b != 0)),
     "or": _test(lambda a, b: (a != 0) | (b != 0)),
@@ -110,6 +129,7 @@ NONLINEAR: dict[str, Callable[..., Array]] = {
     "min": lambda xp, *values: reduce(xp.minimum, values),
     "max": lambda xp, *values: reduce(xp.maximum, values),
     "mod": lambda xp, x, divisor: xp.mod(x, divisor),
+    ON_CLOCKS["mod"]: _mod_of_clock,
     "logit": lambda xp, p: xp.log(p) - xp.log1p(-p),
     "expit": lambda xp, x: special(xp).expit(x),
     "prob": lambda xp, rate, step: -xp.expm1(-rate * step),

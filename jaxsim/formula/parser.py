@@ -2,11 +2,11 @@
 
 import math
 import re
-import sys
 from typing import NamedTuple
 
 from jaxsim import limits
 from jaxsim.errors import ModelError, quoted
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.tree import Call, Lookup, Name, Node, Number, Text
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -46,20 +46,10 @@ class _Token(NamedTuple):
 
 def parse(text: str) -> Node:
     limits.refuse_above(limits.FORMULA_CHARACTERS, len(text), "characters in a formula")
-    # Every walk over a tree takes a few Python frames a level.
-    sys.setrecursionlimit(max(sys.getrecursionlimit(), 10 * limits.FORMULA_DEPTH))
     parser = _Parser(text)
     tree = parser.expression()
     parser.expect("")
     return tree
-
-
-def refuse_depth(depth: int) -> None:
-    if depth > limits.FORMULA_DEPTH:
-        raise ModelError(
-            f"the formula is nested too deeply: the limit is {limits.FORMULA_DEPTH} levels, "
-            "counting the named formulas that it uses"
-        )
 
 
 class _Parser:
@@ -69,9 +59,13 @@ class _Parser:
         tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.ahead = [_Token("end", "", len(text)), *reversed(tokens)]
 
+    @recursive
     def expression(self, binding: int = 0) -> Node:
         self.depth += 1
-        refuse_depth(self.depth)
+        if self.depth > limits.FORMULA_NESTING:
+            raise ModelError(
+                f"the formula is nested too deeply: the limit is {limits.FORMULA_NESTING} levels"
+            )
         left = self.operand()
         compared = False
         while _BINDING.get(self.ahead[-1].text, 0) > binding:

@@ -95,17 +95,24 @@ class Evaluation:
     def _late(
         self, number: int, row: Array, late: Mapping[str, Array], known: dict[int, Array]
     ) -> Array:
-        step = self.steps[number]
-        if step.operation == "input":
-            return late[step.argument]
-        if number not in known:
-            operands = [
-                self._late(operand.step, row, late, known)
-                if self.steps[operand.step].late
-                else self._gathered_row(operand, row)
-                for operand in step.operands
-            ]
-            known[number] = self.apply(step.operation, operands)
+        pending = [number]
+        while pending:
+            step = self.steps[current := pending.pop()]
+            if current in known:
+                continue
+            needs = [operand.step for operand in step.operands if self.steps[operand.step].late]
+            if step.operation == "input":
+                known[current] = late[step.argument]
+            elif missing := [need for need in needs if need not in known]:
+                pending += [current, *reversed(missing)]
+            else:
+                operands = [
+                    known[operand.step]
+                    if operand.step in needs
+                    else self._gathered_row(operand, row)
+                    for operand in step.operands
+                ]
+                known[current] = self.apply(step.operation, operands)
         return known[number]
 
     def _gathered(self, operand: Operand) -> Array:

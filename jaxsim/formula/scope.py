@@ -8,16 +8,38 @@ has become a name in `averages`, and `compound` the arithmetic that it stands fo
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import reduce
+from typing import TypeAlias
 
+from jaxsim import limits
 from jaxsim.errors import ModelError, located, quoted, unknown
-from jaxsim.formula.functions import CURVES, OPERATIONS, PER_CYCLE, SIGNATURES
-from jaxsim.formula.parser import KEYWORDS, NAME, parse, refuse_depth
+from jaxsim.formula.functions import (
+    AT_CYCLE_START,
+    CURVES,
+    ON_CLOCKS,
+    OPERATIONS,
+    PER_CYCLE,
+    SIGNATURES,
+)
+from jaxsim.formula.parser import KEYWORDS, NAME, parse
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.sources import TableSource
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, fold
 
 AVERAGE = "average()"  # among the `uses` of every formula that has one
 _MOST_YEARS_COMPOUNDED = 100
+_TESTS = ("==", "!=", "<", "<=", ">", ">=", "in", *KEYWORDS)
+
+Aliases: TypeAlias = tuple[tuple[str, str], ...]  # each name, and the one that is read in its place
+
+
+class Clock(IntEnum):
+    """How a value follows the clocks. Through a test or a table it does not: those are exact."""
+
+    NONE = 0
+    STEPPED = 1  # as `cycle` and `floor(age)` do
+    CONTINUOUS = 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +51,9 @@ class Formula:
     texts: frozenset[str] | None = None  # what it may be, if it is text
     is_state: bool = False
     is_per_cycle: bool = False  # built from a curve or `prob`
-    depth: int = 1
+    clock: Clock = Clock.NONE
+    depth: int = 1  # its steps, each of which needs the next
+    chain: int = 0  # its named formulas, each of which reads the next
     place: str = ""
     source: float | str = ""
 
@@ -59,16 +83,21 @@ class Scope:
         self.tables = tables
         self.groups = {fold(name): tuple(members) for name, members in groups.items()}
         self.text_keys: dict[Lookup, tuple[bool, ...]] = {}
+        self.clocks: Mapping[str, Clock] = {}  # among the variables
+        self.aliases: Mapping[str, Aliases] = {}  # that hold within some of the definitions
+        self.curves: list[tuple[str, Formula]] = []  # each call of a survival curve, with its `t`
         self.warnings: list[str] = []
-        self._resolved: dict[float | str, Formula] = {}
+        self._resolved: dict[tuple[float | str, Aliases], Formula] = {}
         self._defined: dict[str, Formula] = {}
-        self._open: list[str] = []
+        self._open: dict[tuple[str, Aliases], None] = {}
         self._place = ""
+        self._aliases: Aliases = ()
+        self._steps = 0  # that the formula in hand has expanded into
         self._parts: Mapping[str, Formula] = {}
 
     def formula(self, source: float | str, place: str) -> Formula:
         """Resolve a formula that must give a number."""
-        formula = self._formula(source, place, 0)
+        formula = self._formula(source, place)
         with located(place):
             self._require_numbers("it", formula)
         return formula
@@ -78,7 +107,7 @@ class Scope:
         self._parts = parts
         try:
             with located(place):
-                return replace(self._resolve(parse(template), 0), place=place)
+                return replace(self._resolve(parse(template)), place=place)
         finally:
             self._parts = {}
 
@@ -86,11 +115,12 @@ class Scope:
         """Give a name to a formula of the program's own, and return that name as a formula."""
         self.definitions[name] = (formula.place, formula.source)
         self._defined[name] = formula
-        uses = formula.uses | {name}
-        return replace(formula, tree=Name(name), uses=uses, depth=formula.depth + 1)
+        return _named(name, formula)
 
     def adopt(self, other: "Scope") -> None:
-        """Take over the names that another scope has defined."""
+        """Take over the names that another scope has defined, and what it has noted."""
+        self.warnings += other.warnings
+        self.curves += other.curves
         for name, formula in other._defined.items():
             self.define(name, formula)
 
@@ -108,7 +138,7 @@ class Scope:
 
     def switch(self, variable: str, cases: Mapping[str | int, Formula], place: str) -> Formula:
         """The case for the value of a variable, or 0."""
-        subject = self._name(variable, 0)
+        subject = self._name(variable)
         tests = [
             _applied("in", subject, Formula(Text(key) if isinstance(key, str) else Number(key)))
             for key in cases
@@ -130,6 +160,7 @@ class Scope:
     ) -> Node:
         """`done` holds the trees that have had the same changes, so that they stay shared."""
 
+        @recursive
         def rewrite(node: Node) -> Node:
             if node not in done:
                 done[node] = changed(node)
@@ -160,61 +191,67 @@ class Scope:
         """Every name and `table.column` that any formula so far has used."""
         return frozenset().union(*(formula.uses for formula in self._resolved.values()))
 
-    def definition(self, name: str, depth: int = 0) -> Formula:
+    def definition(self, name: str) -> Formula:
         if name in self._defined:
             return self._defined[name]
-        place, source = self.definitions[name]
-        if name in self._open:
-            circle = [*self._open[self._open.index(name) :], name]
-            raise _PlacedError(f"{place}: circular definition: {' -> '.join(circle)}")
-        self._open.append(name)
-        try:
-            return self._formula(source, place, depth)
-        finally:
-            self._open.pop()
+        return self._definition(name, self.aliases.get(name, ()))
 
-    def _formula(self, source: float | str, place: str, depth: int) -> Formula:
-        if source not in self._resolved:
-            outer = self._place, self._parts
-            self._place, self._parts = place, {}
+    def _definition(self, name: str, aliases: Aliases) -> Formula:
+        place, source = self.definitions[name]
+        if (name, aliases) in self._open:
+            names = [opened for opened, _ in self._open]
+            circle = [*names[list(self._open).index((name, aliases)) :], name]
+            raise _PlacedError(f"{place}: circular definition: {' -> '.join(circle)}")
+        _refuse_chain(len(self._open))
+        self._open[name, aliases] = None
+        try:
+            return self._formula(source, place, aliases)
+        finally:
+            self._open.popitem()
+
+    def _formula(self, source: float | str, place: str, aliases: Aliases = ()) -> Formula:
+        if (source, aliases) not in self._resolved:
+            outer = self._place, self._parts, self._aliases
+            self._steps *= bool(self._place)
+            self._place, self._parts, self._aliases = place, {}, aliases
             try:
                 tree = parse(source) if isinstance(source, str) else Number(source)
-                self._resolved[source] = self._resolve(tree, depth)
+                self._resolved[source, aliases] = self._resolve(tree)
             except _PlacedError:
                 raise
             except ModelError as error:
                 raise _PlacedError(f"{place}: {error}") from None
             finally:
-                self._place, self._parts = outer
-        return replace(self._resolved[source], place=place, source=source)
+                self._place, self._parts, self._aliases = outer
+        return replace(self._resolved[source, aliases], place=place, source=source)
 
-    def _resolve(self, node: Node, depth: int) -> Formula:
-        refuse_depth(depth)
+    @recursive
+    def _resolve(self, node: Node) -> Formula:
         match node:
             case Text(text):
                 return Formula(node, texts=frozenset([text]))
             case Name(name):
-                return self._name(name, depth)
+                return self._name(name)
             case Lookup():
-                return self._lookup(node, depth)
+                return self._lookup(node)
             case Call(function, arguments):
                 self._check_call(function, len(arguments))
                 if function == "average" and isinstance(arguments[0], Text):
-                    return self._average(arguments[0].value, depth)
-                return self._call(function, [self._resolve(a, depth + 1) for a in arguments])
+                    return self._average(arguments[0].value)
+                return self._call(function, [self._resolve(a) for a in arguments])
         return Formula(node)
 
-    def _name(self, name: str, depth: int) -> Formula:
+    def _name(self, name: str) -> Formula:
         if name in self._parts:
             return self._parts[name]
         if name in self.variables:
             levels = self.variables[name]
             texts = None if levels is None else frozenset(levels)
-            return Formula(Name(name), frozenset([name]), texts, is_state=name in ("state", "to"))
+            is_state, clock = name in ("state", "to"), self.clocks.get(name, Clock.NONE)
+            return Formula(Name(name), frozenset([name]), texts, is_state, clock=clock)
+        name = dict(self._aliases).get(name, name)
         if name in self.definitions:
-            inner = self.definition(name, depth + 1)
-            refuse_depth(inner.depth + 1)
-            return replace(inner, tree=Name(name), uses=inner.uses | {name}, depth=inner.depth + 1)
+            return self._aliased(name) or _named(name, self.definition(name))
         if name in self.tables:
             raise ModelError(f"'{name}' is a table: name one of its columns, as in {name}.column")
         if name == "year":
@@ -223,15 +260,29 @@ class Scope:
             raise ModelError(f"unknown name '{name}'. For the text, put it in quotes: '{name}'")
         raise unknown("name", name, self._names())
 
+    def _aliased(self, name: str) -> Formula | None:
+        """A named formula under the aliases in force, if they make another formula of it."""
+        if not self._aliases or name in self._defined or name in self.aliases:
+            return None
+        inner = self._definition(name, self._aliases)
+        if not (read := [alias for _, alias in self._aliases if alias in inner.uses]):
+            return None
+        twin = f"_{name} at {', '.join(read)}"
+        if name in self.enumerated:
+            self.enumerated.add(twin)
+        return self.define(twin, inner)
+
     def _names(self) -> list[str]:
         names = (*self.variables, *self.definitions)
         return [name for name in names if name[0] != "_" and name != AVERAGE]
 
-    def _average(self, source: str, depth: int) -> Formula:
+    def _average(self, source: str) -> Formula:
         if AVERAGE not in self.variables:
             raise ModelError(f"'{AVERAGE}' has no value here")
         place = self._place if self.base is self else f"{self._place}: average() reads base"
-        inner = self.base._formula(source, place, depth + 1)
+        inner = self.base._formula(source, place, self._aliases)
+        if read := [alias for _, alias in self._aliases if alias in inner.uses]:
+            inner = replace(inner, source=(source := f"{source} at {', '.join(read)}"))
         self._require_numbers("average()", inner)
         if "to" in inner.uses:
             raise ModelError("'to' has no value inside average(), which runs over states")
@@ -239,7 +290,7 @@ class Scope:
         name = known.get(source, f"_average_{len(known) + 1}")
         self.averages.setdefault(name, inner)
         uses = inner.uses.difference(self.base.variables) | {name, AVERAGE}
-        return Formula(Name(name), uses, is_per_cycle=inner.is_per_cycle, depth=inner.depth + 1)
+        return Formula(Name(name), uses, is_per_cycle=inner.is_per_cycle, chain=inner.chain)
 
     def _compound(self, yearly: Formula) -> Formula:
         """The chance over a cycle, from the chance in each of its years."""
@@ -253,10 +304,15 @@ class Scope:
         for later in range(1, int(years)):
             clocks = ("age", "year", "time", "time_in_state")
             changes = {name: Call("+", (Name(name), Number(float(later)))) for name in clocks}
-            spared = _applied("*", spared, _applied("-", one, self.rewritten(yearly, changes)))
+            copies: dict[Node, Node] = {}
+            tree = self.substituted(yearly.tree, changes, copies, inline=True)
+            self._steps += len(copies)
+            to_come = len(copies) * (int(years) - 1 - later)
+            limits.refuse_above(limits.FORMULA_STEPS, self._steps + to_come, "steps in a formula")
+            spared = _applied("*", spared, _applied("-", one, replace(yearly, tree=tree)))
         return replace(yearly if years == 1 else _applied("-", one, spared), is_per_cycle=True)
 
-    def _lookup(self, node: Lookup, depth: int) -> Formula:
+    def _lookup(self, node: Lookup) -> Formula:
         if node.table not in self.tables:
             raise unknown("table", node.table, self.tables)
         table = self.tables[node.table]
@@ -275,13 +331,14 @@ class Scope:
                     f"table '{node.table}' has the key '{key}', and the model has nothing of that "
                     f"name. Give its value, as in {node.table}.{node.column}({key} = ...)"
                 )
-        keys = [self._resolve(given.get(key) or Name(names[key]), depth + 1) for key in table.keys]
+        keys = [self._resolve(given.get(key) or Name(names[key])) for key in table.keys]
         trees = tuple((name, key.tree) for name, key in zip(table.keys, keys, strict=True))
         lookup = Lookup(node.table, column.name, trees)
         self.text_keys[lookup] = tuple(key.texts is not None for key in keys)
         formula = _built(lookup, keys)
         return replace(
             formula,
+            clock=Clock.NONE,
             uses=formula.uses | {f"{node.table}.{column.name}"},
             texts=frozenset(column.texts) if column.numbers is None else None,
         )
@@ -322,16 +379,19 @@ class Scope:
                 arguments.append(Formula(Number(1.0)))
         assert function in OPERATIONS or function in CURVES
         self._require_numbers(f"'{function.replace('negate', '-')}'", *arguments)
+        if function in CURVES:
+            self.curves.append((function, replace(arguments[0], place=self._place)))
         if function in PER_CYCLE:
-            arguments.append(self._name("cycle_years", 0))
+            arguments.append(self._name("cycle_years"))
         per_cycle = function in PER_CYCLE or any(a.is_per_cycle for a in arguments)
-        return replace(
-            _applied(function, *arguments), is_per_cycle=per_cycle and function != "rate"
+        formula = (
+            _applied(function, *arguments) if self._parts else _on_clocks(function, *arguments)
         )
+        return replace(formula, is_per_cycle=per_cycle and function != "rate")
 
     def _equal(self, left: Formula, right: Formula) -> Formula:
         if left.texts is None and right.texts is None:
-            return _applied("==", left, right)
+            return _on_clocks("==", left, right)
         if left.texts is None or right.texts is None:
             raise ModelError("text is compared with a number. Put a level in quotes, as in '1'")
         if isinstance(left.tree, Text) or (right.is_state and not left.is_state):
@@ -379,12 +439,41 @@ def _near(text: str, known: list[str]) -> bool:
 
 def _built(tree: Node, parts: list[Formula]) -> Formula:
     depth = 1 + max((part.depth for part in parts), default=0)
-    refuse_depth(depth)
-    return Formula(tree, frozenset().union(*(part.uses for part in parts)), depth=depth)
+    limits.refuse_above(limits.FORMULA_DEPTH, depth, "steps that each need the one before")
+    return Formula(
+        tree,
+        frozenset().union(*(part.uses for part in parts)),
+        clock=max((part.clock for part in parts), default=Clock.NONE),
+        depth=depth,
+        chain=max((part.chain for part in parts), default=0),
+    )
+
+
+def _named(name: str, formula: Formula) -> Formula:
+    _refuse_chain(formula.chain + 1)
+    return replace(formula, tree=Name(name), uses=formula.uses | {name}, chain=formula.chain + 1)
+
+
+def _refuse_chain(length: int) -> None:
+    limits.refuse_above(limits.FORMULA_CHAIN, length, "names that are each defined by the next")
 
 
 def _applied(function: str, *arguments: Formula) -> Formula:
-    return _built(Call(function, tuple(a.tree for a in arguments)), list(arguments))
+    formula = _built(Call(function, tuple(a.tree for a in arguments)), list(arguments))
+    return replace(formula, clock=Clock.NONE) if function in _TESTS else formula
+
+
+def _on_clocks(function: str, *arguments: Formula) -> Formula:
+    """The function, in its form for clocks if it has one and an argument reads one."""
+    clock = max(argument.clock for argument in arguments)
+    if not clock or function not in ON_CLOCKS:
+        return _applied(function, *arguments)
+    if function in ("==", "!="):  # or in continuous time it would hold for an instant
+        arguments = tuple(
+            _applied(AT_CYCLE_START, a) if a.clock == Clock.CONTINUOUS else a for a in arguments
+        )
+    clock = {"floor": Clock.STEPPED, "mod": clock}.get(function, Clock.NONE)
+    return replace(_applied(ON_CLOCKS[function], *arguments), clock=clock)
 
 
 def _choice(conditions: list[Formula], branches: list[Formula], default: Formula | None) -> Formula:
@@ -400,6 +489,7 @@ def _choice(conditions: list[Formula], branches: list[Formula], default: Formula
     return replace(
         _built(tree, conditions + results),
         texts=frozenset().union(*texts) if texts else None,
+        clock=max(result.clock for result in results),
         is_state=any(result.is_state for result in results),
         is_per_cycle=any(result.is_per_cycle for result in results),
     )

@@ -5,12 +5,15 @@ from dataclasses import replace
 from functools import partial
 
 from jaxsim import limits
+from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, located, suggestion
+from jaxsim.formula import builder
+from jaxsim.formula.compiler import Compiler, Place
 from jaxsim.formula.parser import KEYWORDS, NAME
-from jaxsim.formula.scope import AVERAGE, Formula, Scope
+from jaxsim.formula.scope import AVERAGE, Clock, Formula, Scope
 from jaxsim.formula.tree import fold
 from jaxsim.model import conditions, interventions, rates, schema, traits, uncertainty
-from jaxsim.model.constants import PERSONAL, restricted, scalar
+from jaxsim.model.constants import PERSONAL, constant, restricted, scalar
 from jaxsim.model.health import SINCE, UNTREATED, Health
 from jaxsim.model.overlay import pair
 from jaxsim.model.population import read_population
@@ -182,6 +185,9 @@ def _scope(
     }
     groups = {**states.groups, "*": states.members["*"]}
     scope = Scope(variables, definitions, tables, groups, base.scope if base else None)
+    clocks = ["time", "age", "year", "time_in_state", *(SINCE + name for name in spec.conditions)]
+    scope.clocks = {"cycle": Clock.STEPPED, **dict.fromkeys(clocks, Clock.CONTINUOUS)}
+    scope.aliases = dict(interventions.list_aliases(spec))
     scope.cycle_years = scalar(scope.formula("cycle_years", "time.cycle_years"), scope)
     if not 0 < scope.cycle_years <= limits.CYCLE_YEARS:
         raise ModelError(
@@ -293,11 +299,13 @@ def _is_joint(move: str, states: States) -> bool:
 def _scalar_parameters(spec: schema.Scenario, scope: Scope) -> dict[str, float]:
     """A parameter whose formula gives text or reads `age` or the like acts as a named formula."""
     formulas = {name: scope.definition(name) for name in spec.parameters}
-    return {
-        name: scalar(formula, scope)
-        for name, formula in formulas.items()
-        if formula.texts is None and not formula.uses & scope.variables.keys()
-    }
+    compiler, values = Compiler(scope), dict[str, Floats]()
+    # Each after those that it reads, so that a long chain of them is worked out once.
+    for name, formula in sorted(formulas.items(), key=lambda item: item[1].chain):
+        if formula.texts is None and not formula.uses & scope.variables.keys():
+            place = Place(compiler, {used: values[used] for used in values.keys() & formula.uses})
+            values[name] = builder.fixed(constant(formula, place)[0])
+    return {name: values[name].item() for name in formulas if name in values}
 
 
 def _uncertainties(

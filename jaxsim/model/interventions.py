@@ -4,13 +4,12 @@ Each key of an intervention becomes a named formula, `_NAME_KEY`, so that a faul
 at its own place and the workbook can show it apart.
 """
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
 from jaxsim.errors import ModelError, located, unknown
-from jaxsim.formula.scope import AVERAGE, Formula
+from jaxsim.formula.scope import AVERAGE, Aliases, Formula
 from jaxsim.formula.tree import Text
 from jaxsim.model import rates, schema
 from jaxsim.model.constants import PERSONAL, restricted
@@ -71,7 +70,6 @@ def definitions(spec: schema.Scenario) -> Iterator[tuple[str, tuple[str, float |
         first, last = given.period or (f"{clock} - time", 0.0)
         own = f"_{name}_"
         written = {"eligible": given.eligible, "uptake": given.uptake, "first": first}
-        written = {key: _untreated(source, given, spec) for key, source in written.items()}
         reach = f"within({own}eligible, 0, 1) * within({own}uptake, 0, 1)"
         if given.kind == "procedure":
             written["success"] = given.success
@@ -111,22 +109,20 @@ def _treated_factor(
         for name, given in spec.interventions.items():
             if name in spec.apply and given.kind == "transitions" and factor in getattr(given, key):
                 own, effect = f"_{name}_{key}_{factor}", f"_{name}_effect"
-                source = _untreated(getattr(given, key)[factor], given, spec)
+                source = getattr(given, key)[factor]
                 yield own, (key_path("interventions", name, key, factor), source)
                 amount = f"(within({own}, 0) - 1)" if key == "ratio" else own
                 value = change.format(value, f"if({effect} > 0, {effect} * {amount}, 0)")
     yield factor, (key_path("risk_factors", factor), value)
 
 
-def _untreated(
-    source: float | str, given: schema.Intervention, spec: schema.Scenario
-) -> float | str:
+def list_aliases(spec: schema.Scenario) -> Iterator[tuple[str, Aliases]]:
     """An intervention that changes a risk factor reads it as it would be without any."""
-    for factor in spec.risk_factors.keys() & {*given.add, *given.ratio}:
-        if isinstance(source, str):
-            as_name = rf"(?<![\w.'\"]){factor}(?![\w'\"]|\s*=[^=])"
-            source = re.sub(as_name, UNTREATED + factor, source)
-    return source
+    for name, given in spec.interventions.items():
+        factors = [factor for factor in spec.risk_factors if factor in {*given.add, *given.ratio}]
+        amounts = [f"{key}_{factor}" for key in ("add", "ratio") for factor in factors]
+        for key in ("eligible", "uptake", "waning", *amounts) if factors else ():
+            yield f"_{name}_{key}", tuple((factor, UNTREATED + factor) for factor in factors)
 
 
 def _check_keys(given: schema.Intervention) -> None:

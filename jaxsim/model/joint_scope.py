@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from jaxsim.formula.scope import AVERAGE, Formula, Scope
+from jaxsim.formula.scope import AVERAGE, Aliases, Formula, Scope
 from jaxsim.formula.tree import Call, Choice, Name, Node, Number, Text
 from jaxsim.model.health import UNTREATED, Health, RiskFactor
 
@@ -40,13 +40,13 @@ class JointScope(Scope):
         tree = self.written.substituted(formula.tree, _MAIN, self._done)
         return replace(formula, tree=tree, uses=frozenset(uses))
 
-    def definition(self, name: str, depth: int = 0) -> Formula:
+    def definition(self, name: str) -> Formula:
         if name not in self._defined:
             self._defined[name] = self.translated(self.written.definition(name))
         return self._defined[name]
 
-    def _formula(self, source: float | str, place: str, depth: int) -> Formula:
-        return self.translated(self.written._formula(source, place, depth))
+    def _formula(self, source: float | str, place: str, aliases: Aliases = ()) -> Formula:
+        return self.translated(self.written._formula(source, place, aliases))
 
     def _define_percentile(self, factor: RiskFactor) -> None:
         """The middle of a person's bin, among the survivors of their cohort in `base`."""

@@ -89,6 +89,15 @@ class Timeline:
         """[row, cohort]: whether the cohort makes moves out of the row."""
         return self.present & (self.cycle < self.last_cycle)
 
+    @property
+    def whole_clocks(self) -> set[str]:
+        """The clocks that only ever hold whole numbers."""
+        starts = {"time": 0.0, "time_in_state": 0.0, "age": self.start_age, "year": self.start_year}
+        whole = {
+            name for name, start in starts.items() if start is not None and not np.any(start % 1)
+        }
+        return {"cycle", "_first_cycle", "_last_cycle", *(() if self.cycle_years % 1 else whole)}
+
     def years(self, cycles: Integers, since: Floats | float = 0.0) -> Floats:
         """Cycles as years. Twelve months make exactly one, so that `age >= 65` holds on time."""
         years = since + cycles * self.cycle_years

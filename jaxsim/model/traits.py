@@ -66,6 +66,7 @@ def read_risk_factors(spec: schema.Scenario, scope: Scope) -> Iterator[tuple[Ris
         own = {name: None, group: given.groups}
         asking = Scope({**scope.variables, **own}, scope.definitions, scope.tables, scope.groups)
         asking.text_keys, asking.cycle_years = scope.text_keys, scope.cycle_years
+        asking.clocks = scope.clocks
         shares = _shares((*path, "share"), given.share, group, given.groups, asking)
         personal = variables(spec).keys() - spec.attributes.keys()
         for position, share in enumerate(shares):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from tests.model.test_clocks import MONTHS, monthly
 from tests.models import illness, simple
 
 SEXES = {"sex": ["female", "male"]}
@@ -258,6 +259,7 @@ CASES = {
             shifted="band.x(age = time + 0.1 + 0.7)",
         ),
     ),
+    "clocks": monthly(MONTHS) | {"parameters": {"price": 12.0}},
     "long": simple(
         parameters={"a": 1.01},
         outcomes=_at_start(

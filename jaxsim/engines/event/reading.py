@@ -15,7 +15,8 @@ from jaxsim.errors import ModelError, located
 from jaxsim.formula.builder import Value, Whole, fixed
 from jaxsim.formula.compiler import EVERYWHERE, Compiler, Place
 from jaxsim.formula.explain import why_undefined
-from jaxsim.formula.functions import CURVES, PER_CYCLE
+from jaxsim.formula.functions import AT_CYCLE_START, CURVES, EXACT, PER_CYCLE
+from jaxsim.formula.recursion import recursive
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number
 from jaxsim.model.health import UNTREATED, RiskFactor
@@ -154,6 +155,7 @@ class Reading(Place):
         self.undefined = dict.fromkeys(
             [*self.scope.averages, *(own.percentile for own in factors)], _NOT_IN_BASE
         )
+        self._shrinking: dict[Node, bool] = {}
         self.held = {name: own for own in factors for name in (own.name, UNTREATED + own.name)}
 
     def evaluate(self, node: Node, needed: Mask = EVERYWHERE) -> Value:
@@ -172,6 +174,19 @@ class Reading(Place):
         reading = Reading(self.setting, self.names, moments)
         reading.held = {}
         return reading
+
+    @cached_property
+    def _at_cycle_start(self) -> "Reading":
+        """With each clock put back to its last whole cycle."""
+        timeline, moments = self.setting.scenario.timeline, self.moments
+
+        def put_back(years: Floats) -> Floats:
+            return timeline.years(np.floor((years + INSTANT) / timeline.cycle_years))
+
+        clocks = {n: put_back(v) for n, v in moments.personal.items() if n in self.scope.clocks}
+        personal = {**moments.personal, **clocks}
+        moments = Moments(moments.cohort, put_back(moments.time), personal, self._period)
+        return Reading(self.setting, self.names, moments, self.step)
 
     def _variable(self, name: str) -> Floats:
         setting, (cohort, time, personal, _) = self.setting, self.moments
@@ -215,13 +230,16 @@ class Reading(Place):
             case Call("rate", (chance, Name("cycle_years"))) if self._shrinks(chance):
                 if self.step is None:  # the hazard is the limit as the cycle shortens
                     return Reading(self.setting, self.names, self.moments, INSTANT).evaluate(node)
+            case Call(function, (operand,)) if function == AT_CYCLE_START:
+                return self._at_cycle_start.evaluate(operand)
             case Call(curve, _) if curve in CURVES and self.step is None:
                 raise ModelError(
                     f"{curve}() is a probability per cycle, and the event engine has no cycles. "
                     f"Write its hazard as rate({curve}(...), cycle_years)"
                 )
         values = np.asarray(super()._evaluate(node, needed))
-        is_step = isinstance(node, Lookup) or (isinstance(node, Call) and node.function in _STEPS)
+        function = EXACT.get(node.function, node.function) if isinstance(node, Call) else None
+        is_step = isinstance(node, Lookup) or function in _STEPS
         return values[:1] if is_step and (values[1:] == values[:1]).all() else values
 
     def _lookup(self, lookup: Lookup, needed: Mask) -> Value:
@@ -229,8 +247,14 @@ class Reading(Place):
             return super()._lookup(lookup, needed)
         return self.builder.apply("take", [Whole(drawn[:, 0]), self.row_of(lookup)], needed)
 
+    @recursive
     def _shrinks(self, node: Node) -> bool:
         """Whether a probability goes to 0 with the length of a cycle."""
+        if node not in self._shrinking:
+            self._shrinking[node] = self._parts_shrink(node)
+        return self._shrinking[node]
+
+    def _parts_shrink(self, node: Node) -> bool:
         match node:
             case Name(name) if name in self.scope.definitions:
                 return self._shrinks(self.scope.definition(name).tree)

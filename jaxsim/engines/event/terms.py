@@ -232,9 +232,10 @@ def summands(scenario: Scenario, formulas: Mapping[int, Formula]) -> list[Term]:
 
 
 def _addends(formula: Formula) -> Iterator[Formula]:
-    match formula.tree:
-        case Call("+", parts):
-            for part in parts:
-                yield from _addends(replace(formula, tree=part))
-        case _:
-            yield formula
+    pending = [formula.tree]
+    while pending:
+        match pending.pop():
+            case Call("+", parts):
+                pending += reversed(parts)
+            case tree:
+                yield formula if tree is formula.tree else replace(formula, tree=tree)
