@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError, located, unknown
+from jaxsim.errors import ModelError, listed, located, quoted, unknown
 from jaxsim.formula.compiler import Compiler, Place
 from jaxsim.formula.scope import Scope
 from jaxsim.formula.tree import fold
@@ -23,7 +23,15 @@ def summarised(sheet: Sheet, keys: tuple[str, ...], spec: schema.Records, states
     weight = np.ones(len(sheet)) if spec.weight is None else _complete(sheet, spec.weight)
     with located("records.state"):
         state = _states(sheet, spec.state, names)
-    left_out = _left_out(sheet, spec)
+    notes = list(sheet.notes)
+    left_out = np.zeros(len(sheet), bool)
+    for column, value in spec.leave_out.items():
+        left_out |= (matches := _match_records(sheet, column, value))
+        if not matches.any():
+            notes.append(
+                f"{sheet.origin}: records.leave_out leaves nobody out for {column} = "
+                f"{quoted(value)}. The column has {listed(dict.fromkeys(sheet.texts(column)))}"
+            )
     columns = {key: [fold(text) for text in sheet.texts(key)] for key in keys}
     years, inside = np.ones(len(sheet)), np.ones(len(sheet), bool)
     if "age" in keys:
@@ -39,7 +47,11 @@ def summarised(sheet: Sheet, keys: tuple[str, ...], spec: schema.Records, states
     shares = sums.columns.drop("people")
     sums[shares] = sums[shares].div(sums[shares].sum(axis=1), axis=0)
     table = sums.reset_index(drop=not keys)
-    notes = list(sheet.notes)
+    if spec.age_bands is None and (too_old := int((~inside).sum())):
+        notes.append(
+            f"{sheet.origin}: {too_old:,} of {len(sheet):,} records are left out, since their age "
+            "is over 200"
+        )
     if stateless := int((inside & ~left_out & (state == "")).sum()):
         notes.append(
             f"{sheet.origin}: {stateless:,} of {len(records):,} records have no state, for lack "
@@ -103,13 +115,11 @@ def _numbers_or_blanks(sheet: Sheet, column: str) -> Floats:
     return numbers
 
 
-def _left_out(sheet: Sheet, spec: schema.Records) -> Mask:
-    left_out = np.zeros(len(sheet), bool)
-    for column, value in spec.leave_out.items():
-        left_out |= np.array([fold(text) == fold(value) for text in sheet.texts(column)])
-        if not np.isnan(number := pd.to_numeric(value, errors="coerce")):
-            left_out |= sheet.numbers(column) == number
-    return left_out
+def _match_records(sheet: Sheet, column: str, value: str) -> Mask:
+    matches = np.array([fold(text) == fold(value) for text in sheet.texts(column)])
+    if not np.isnan(number := pd.to_numeric(value, errors="coerce")):
+        matches |= sheet.numbers(column) == number
+    return matches
 
 
 def _age_bands(age: Floats, edges: list[int] | None) -> tuple[list[str], Floats, Mask]:

@@ -1,12 +1,14 @@
 """Opens the tables that a model declares."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from jaxsim.errors import ModelError, listed, located
 from jaxsim.model import schema
 from jaxsim.model.records import summarised
 from jaxsim.model.states import States, refuse_clashes
+from jaxsim.model.table_warnings import find_misspelt_levels, find_omitted_keys
 from jaxsim.tables.reader import Sheet, column_name, read_table
 from jaxsim.tables.table import Table
 
@@ -38,6 +40,11 @@ class Shelf:
                 levels = {column_name(n): list(v) for n, v in strata.items()}
                 levels |= {"state": [*states.members], "to": [*states.members]}
                 sheet = self._sheet(spec, keys, levels)
+                notes = [
+                    *find_omitted_keys(name, sheet, model, levels),
+                    *find_misspelt_levels(sheet, spec, levels),
+                ]
+                sheet = replace(sheet, notes=[*sheet.notes, *notes])
                 self._tables[identity] = Table(
                     name,
                     summarised(sheet, keys, spec.records, states) if spec.records else sheet,

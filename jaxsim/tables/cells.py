@@ -5,9 +5,13 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, quoted
 from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.tables.files import Cell
@@ -19,7 +23,11 @@ _NUMBER = re.compile(
     r"(?P<exponent>[eE][+-]?\d{1,4})? ?(?P<unit>[%$€£]?)"
 )
 # Most cells are like this. One such as 1.234 is not, since its point could group thousands.
-_PLAIN = re.compile(r"-?(?![0-9]{1,3}(?<!^0)\.[0-9]{3}$)[0-9]{1,30}(\.[0-9]{1,30})?")
+_PLAIN = re.compile(
+    r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}(?![0-9]))[0-9]{1,30}(\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?"
+)
+_MAY_GROUP = re.compile(r"\.[0-9]{3}(?![0-9])")
+_ONE_MARK = re.compile(r"-?(?:([1-9][0-9]{0,2}[.,][0-9]{3})|[0-9]{1,30},[0-9]{1,30})")
 _MONTH = "(?:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 _DATE = re.compile(
     rf"\d+[-./ ]+{_MONTH}\b.*|{_MONTH}[-./ ]+\d.*|\d+([-./])\d+\1\d+([ t].*)?", re.IGNORECASE
@@ -44,7 +52,8 @@ class Band(NamedTuple):
 
 def text_of(cell: Cell) -> str:
     if isinstance(cell, str):
-        text = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+        text = cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+        text = text.strip()
         # An apostrophe keeps a spreadsheet from reading what follows as a formula.
         return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
     if isinstance(cell, float):
@@ -60,6 +69,10 @@ def readings_of(text: str) -> dict[str, float]:
     """What the text is worth with a decimal point, and with a decimal comma, where it can be."""
     if plain := _PLAIN.fullmatch(text):
         return dict.fromkeys("." if plain[1] else ".,", float(text))
+    if match := _ONE_MARK.fullmatch(text):
+        mark, other = ",." if "," in text else ".,"
+        as_decimal = {mark: float(text.replace(",", "."))}
+        return as_decimal | {other: float(text.replace(mark, ""))} if match[1] else as_decimal
     tidy = _tidy(text)
     if tidy.startswith("(") and tidy.endswith(")"):  # as accountants write a negative amount
         tidy = f"-{tidy[1:-1].strip()}"
@@ -79,19 +92,65 @@ def readings_of(text: str) -> dict[str, float]:
     return values
 
 
+def find_decimal_marks(columns: Iterable[Sequence[Cell]]) -> tuple[set[str], bool]:
+    """The decimal marks that some cell can only be read with, and whether one has both marks."""
+    certain, groups_thousands = set(), False
+    for column in columns:
+        texts = [cell for cell in column if isinstance(cell, str)]
+        joined = "\n".join(texts)
+        if "." not in joined and "," not in joined:
+            continue
+        only_points = _has_bare_numbers(joined)
+        for text in skip_repeats(texts):
+            if len(values := readings_of(text)) == 1:
+                [mark] = values
+                certain.add(mark)
+                groups_thousands |= ".,".replace(mark, "") in text
+                if only_points:  # the other cells can add nothing
+                    break
+    return certain, groups_thousands
+
+
+def read_plain_numbers(column: Sequence[Cell], decimals: DecimalMark) -> Floats:
+    """A quick first pass. Where it gives no finite number, the cell needs a closer look."""
+    with suppress(TypeError, ValueError):  # of a cell that is not text, or not a number
+        joined = "\n".join(column)
+        if _has_bare_numbers(joined) and (not _MAY_GROUP.search(joined) or decimals(".") == "."):
+            return np.fromiter(map(float, column), float, len(column))
+    return np.array(
+        [
+            float(cell)
+            if (_PLAIN.fullmatch(cell) if isinstance(cell, str) else isinstance(cell, float | int))
+            else math.nan
+            for cell in column
+        ]
+    )
+
+
+def _has_bare_numbers(lines: str) -> bool:
+    """Whether each line has nothing but digits, minus signs and at most one point."""
+    others = lines.encode("ascii", "replace").translate(None, b"0123456789-")
+    return b".." not in others and not others.translate(None, b".\n")
+
+
+def skip_repeats(column: Iterable[Cell]) -> Iterator[Cell]:
+    seen = set()
+    for cell in column:
+        if cell not in seen:
+            seen.add(cell)
+            yield cell
+
+
 def number_of(cell: Cell, decimals: DecimalMark) -> float:
-    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
-        return float(cell)
-    if isinstance(cell, numbers.Real) and math.isfinite(cell):
+    if not isinstance(cell, str) and isinstance(cell, numbers.Real) and math.isfinite(cell):
         return float(cell)
     text = text_of(cell)
     if not text:
         raise ModelError("the cell is empty")
-    _refuse_date(cell)
-    if text.casefold() in ("true", "false"):
-        return float(text.casefold() == "true")
-    values = readings_of(text)
-    if not values:
+    if not (values := readings_of(text)):
+        _refuse_date(cell)
+        if text.casefold() in ("true", "false"):
+            return float(text.casefold() == "true")
         raise ModelError(f"{quoted(text)} is not a number")
     if len(set(values.values())) == 1:
         return next(iter(values.values()))

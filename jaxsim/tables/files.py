@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ZIP = b"PK\x03\x04"
 _CODE_PAGES = (
     *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251"),
     *("cp1253", "cp1254", "cp932", "gb18030", "cp949"),
@@ -74,10 +76,21 @@ def decode(data: bytes, encoding: str | None = None, words: Iterable[str] = ()) 
     return max((data.decode(page, "replace") for page in _CODE_PAGES), key=fit)
 
 
+def explain_unused_encoding(data: bytes, encoding: str) -> str:
+    """Why the file overrules the encoding that was given, or "" if it does not."""
+    if data.startswith(_ZIP):
+        return "this is a workbook"
+    marked = next((name.removesuffix("-sig") for mark, name in _MARKS if data.startswith(mark)), "")
+    with suppress(LookupError):
+        if codecs.lookup(encoding).name.startswith(marked):
+            return ""
+    return marked and f"the file is marked as {marked.upper()}"
+
+
 def readings(
     data: bytes, *, sheet: str | None, encoding: str | None, words: Iterable[str]
 ) -> list[Reading]:
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP):
         return _sheets(data, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError("this is an old .xls or a password-protected workbook. Save it as .xlsx")

@@ -1,20 +1,44 @@
 """Turns the key columns of a table into the row for every combination of keys."""
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from jaxsim import limits
-from jaxsim.arrays import Floats, Integers
+from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.errors import ModelError
 from jaxsim.formula.sources import RowIndex
-from jaxsim.tables.cells import Band
 
-# For each row, the band of a numeric key or the levels that a text key covers.
-Key: TypeAlias = Sequence[Band] | Sequence[tuple[str, ...]]
+_CELLS_AT_ONCE = 1_000_000
+
+
+class NumericKey(NamedTuple):
+    """The band of each row."""
+
+    lower: Floats
+    upper: Floats
+    is_plain_number: Mask
+
+
+class TextKey(NamedTuple):
+    """Row n covers the levels `choices[codes[n]]`."""
+
+    choices: Sequence[tuple[str, ...]]
+    codes: Integers
+
+
+class _Coverage(NamedTuple):
+    """On one axis, row n covers `lengths[n]` of the `positions`, from `starts[n]` on."""
+
+    positions: Integers
+    starts: Integers
+    lengths: Integers
+
+
+Key: TypeAlias = NumericKey | TextKey
 Axis: TypeAlias = Floats | Mapping[str, int]
 
 
@@ -28,18 +52,25 @@ def with_steps(keys: Sequence[Key]) -> list[Key]:
     """Let each plain number run up to the next key among the rows that share the other keys."""
     stepped = list(keys)
     for position, key in enumerate(keys):
-        bands = [band for band in key if isinstance(band, Band)]
-        alike = defaultdict(list)
-        for row in range(len(bands)):
-            alike[tuple(other[row] for other in keys if other is not key)].append(row)
-        for rows in alike.values():
-            lowers = sorted({bands[row].lower for row in rows})
-            following = dict(zip(lowers, [*lowers[1:], math.inf], strict=True))
-            for row in rows:
-                if bands[row].is_plain_number:
-                    bands[row] = Band(bands[row].lower, following[bands[row].lower])
-        stepped[position] = bands or key
+        if isinstance(key, NumericKey):
+            group = _group_rows([other for other in keys if other is not key], len(key.lower))
+            lowers, rank = np.unique(key.lower, return_inverse=True)
+            pairs, pair = np.unique(group * len(lowers) + rank, return_inverse=True)
+            next_group, next_rank = np.divmod(np.append(pairs[1:], -1)[pair], len(lowers))
+            following = np.where(next_group == group, lowers[next_rank], np.inf)
+            upper = np.where(key.is_plain_number, following, key.upper)
+            stepped[position] = key._replace(upper=upper)
     return stepped
+
+
+def _group_rows(keys: Sequence[Key], rows: int) -> Integers:
+    """A number for each row, which it shares with the rows that have the same keys."""
+    group = np.zeros(rows, np.int64)
+    for key in keys:
+        for column in key if isinstance(key, NumericKey) else [key.codes]:
+            codes, distinct = pd.factorize(column)
+            group = pd.factorize(group * len(distinct) + codes)[0].astype(np.int64)
+    return group
 
 
 def build_index(keys: Sequence[Key], rows: int, *, extend: bool, sparse: int | None) -> RowIndex:
@@ -60,31 +91,49 @@ def build_index(keys: Sequence[Key], rows: int, *, extend: bool, sparse: int | N
     return RowIndex(tuple(axes), grid)
 
 
-def _axis(key: Key) -> tuple[Axis, list[Sequence[int]]]:
+def _axis(key: Key) -> tuple[Axis, _Coverage]:
     """A key's axis, and the positions on it that each row covers."""
-    if not isinstance(key[0], Band):
-        texts = dict.fromkeys(str(level) for levels in key for level in levels)
-        levels = {text: position for position, text in enumerate(texts, start=1)}
-        return levels, [[levels[str(level)] for level in row] for row in key]
+    if isinstance(key, TextKey):
+        texts = [level for choice in key.choices for level in choice]
+        levels = {text: position for position, text in enumerate(dict.fromkeys(texts), start=1)}
+        lengths = np.array([len(choice) for choice in key.choices])
+        starts = np.cumsum(lengths) - lengths
+        positions = np.array([levels[text] for text in texts])
+        return levels, _Coverage(positions, starts[key.codes], lengths[key.codes])
     # Rounded, so that the end of one band and the start of the next are the same edge.
-    ends = np.array([band[:2] for band in key], dtype=float)
+    ends = np.stack([key.lower, key.upper])
     ends = np.where(np.abs(ends) < 1e4, np.round(np.clip(ends, -1e4, 1e4), 11), ends)
     edges = np.unique(ends)
-    return edges, [range(*span) for span in (np.searchsorted(edges, ends) + 1).tolist()]
+    first, last = np.searchsorted(edges, ends)
+    return edges, _Coverage(np.arange(1, len(edges) + 1), first, last - first)
 
 
-def _painted(shape: list[int], covered: list[list[Sequence[int]]], rows: int) -> Integers:
+def _painted(shape: list[int], covered: list[_Coverage], rows: int) -> Integers:
     limits.refuse_above(limits.CELLS, math.prod(shape), "combinations of keys")
-    grid = np.full(shape, rows + 1, np.int32)
-    for row in range(rows):
-        positions = [key[row] for key in covered]
-        single = all(len(p) == 1 for p in positions)
-        cells = tuple(p[0] for p in positions) if single else np.ix_(*positions)
-        earlier = grid[cells] if single else grid[cells].min()
-        if earlier < row:
-            raise OverlapError(int(earlier), row)
-        grid[cells] = row
-    return grid
+    grid = np.full(math.prod(shape), rows + 1, np.int32)
+    for row, cell in _expand_rows(shape, covered, rows):
+        np.minimum.at(grid, cell, row)
+        if (overlaps := grid[cell] < row).any():
+            second = row[overlaps].min()
+            raise OverlapError(int(grid[cell[row == second]].min()), int(second))
+    return grid.reshape(shape)
+
+
+def _expand_rows(
+    shape: list[int], covered: list[_Coverage], rows: int
+) -> Iterator[tuple[Integers, Integers]]:
+    """Each row with each cell of the flat grid that it covers, in batches of whole rows."""
+    sizes = math.prod((axis.lengths for axis in covered), start=np.ones(rows, np.int64))
+    batches = np.flatnonzero(np.diff(np.cumsum(sizes) // _CELLS_AT_ONCE)) + 1
+    for row in np.split(np.arange(rows, dtype=np.int32), batches):
+        cell = np.zeros_like(row)
+        for size, axis in zip(shape, covered, strict=True):
+            lengths = axis.lengths[row]
+            offset = np.repeat(axis.starts[row] - (np.cumsum(lengths) - lengths), lengths)
+            offset += np.arange(len(offset))
+            cell = np.repeat(cell * size, lengths) + axis.positions[offset]
+            row = np.repeat(row, lengths)
+        yield row, cell
 
 
 def _extended(edges: Floats, grid: Integers, axis: int, gap: int) -> tuple[Floats, Integers]:

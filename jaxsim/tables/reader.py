@@ -5,8 +5,8 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import chain, islice
+from functools import cache, cached_property
+from itertools import count, islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,19 +14,27 @@ import numpy as np
 import pandas as pd
 
 from jaxsim import limits
-from jaxsim.arrays import Floats
+from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, listed, located, quoted, suggestion
 from jaxsim.tables import cells, files
 from jaxsim.tables.cells import Band
 from jaxsim.tables.files import Cell, Reading
+from jaxsim.tables.index import NumericKey
 
 T = TypeVar("T")
 _HEADER_WITHIN = 100  # rows
+_BOOLEANS = ("true", "false")
 
 
 def column_name(header: Cell) -> str:
     """A header as formulas spell it: `Cost mean (EUR)` is `cost_mean_eur`."""
     return "_".join(re.findall(r"\w+", cells.text_of(header).casefold()))
+
+
+def factorize(column: Sequence[T]) -> tuple[list[T], Integers]:
+    """The distinct values in order of appearance, and each row's place among them."""
+    places = dict(zip(dict.fromkeys(column), count(), strict=False))
+    return list(places), np.fromiter(map(places.__getitem__, column), np.intp, len(column))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,29 +76,46 @@ class Sheet:
         return self._parsed(name, cells.text_of)
 
     def bands(self, name: str) -> list[Band]:
-        return self._parsed(name, lambda cell: cells.band_of(cell, self._decimals))
+        return self._parsed(name, self._read_band)
+
+    def numeric_key(self, name: str) -> NumericKey:
+        """`bands` as arrays, without an object for each of a million numbers."""
+        column = self.cells(name)
+        lower = cells.read_plain_numbers(column, self._decimals)
+        bands = np.stack([lower, lower + 1, np.ones_like(lower)])
+        if len(others := np.flatnonzero(~(lower < lower + 1))):
+            distinct, codes = factorize([column[row] for row in others.tolist()])
+            parsed = [self._parse(name, cell, self._read_band) for cell in distinct]
+            bands[:, others] = np.array(parsed)[codes].T
+        return NumericKey(bands[0], bands[1], bands[2] == 1)
 
     def numbers(self, name: str) -> Floats:
         """NaN where a cell is not a number; `number` says why."""
 
+        @cache
         def or_nan(cell: Cell) -> float:
             try:
                 return cells.number_of(cell, self._decimals)
             except ModelError:
                 return np.nan
 
-        return np.array(self._parsed(name, or_nan))
+        column = self.cells(name)
+        values = cells.read_plain_numbers(column, self._decimals)
+        others = np.flatnonzero(~np.isfinite(values))
+        values[others] = [or_nan(column[row]) for row in others.tolist()]
+        return values
 
     def number(self, row: int, name: str) -> float:
         with located(self.place(row, column_name(name))):
             return cells.number_of(self.cells(name)[row], self._decimals)
 
     def holds_text(self, name: str) -> bool:
-        texts = set(self.texts(name)) - {""}
-        return bool(texts) and not any(
-            cells.readings_of(text) or cells.is_date(text) or text.casefold() in ("true", "false")
-            for text in texts
-        )
+        has_text = False
+        for text in filter(None, map(cells.text_of, cells.skip_repeats(self.cells(name)))):
+            if cells.readings_of(text) or cells.is_date(text) or text.casefold() in _BOOLEANS:
+                return False
+            has_text = True
+        return has_text
 
     def to_long(self, key: str, value: str, levels: Mapping[str, str]) -> "Sheet":
         """Gather one column per level, named in `levels`, into a key column and a value column."""
@@ -106,14 +131,18 @@ class Sheet:
 
     def _parsed(self, name: str, parse: Callable[[Cell], T]) -> list[T]:
         column = self.cells(name)
-        known: dict[Cell, T] = {}
-        for cell in dict.fromkeys(column):
-            try:
-                known[cell] = parse(cell)
-            except ModelError as error:
-                place = self.place(column.index(cell), column_name(name))
-                raise ModelError(f"{place}: {error}") from None
+        known = {cell: self._parse(name, cell, parse) for cell in dict.fromkeys(column)}
         return list(map(known.__getitem__, column))
+
+    def _parse(self, name: str, cell: Cell, parse: Callable[[Cell], T]) -> T:
+        try:
+            return parse(cell)
+        except ModelError as error:
+            place = self.place(self.cells(name).index(cell), column_name(name))
+            raise ModelError(f"{place}: {error}") from None
+
+    def _read_band(self, cell: Cell) -> Band:
+        return cells.band_of(cell, self._decimals)
 
     def _decimals(self, written: str) -> str | None:
         if self.decimal:
@@ -125,15 +154,7 @@ class Sheet:
 
     @cached_property
     def _decimal_evidence(self) -> tuple[set[str], bool]:
-        """The decimal marks that some cell can only be read with, and whether one has both."""
-        texts = {c for column in self.columns.values() for c in column if isinstance(c, str)}
-        certain, groups_thousands = set(), False
-        for text in texts:
-            if len(values := cells.readings_of(text)) == 1:
-                [mark] = values
-                certain.add(mark)
-                groups_thousands |= ".,".replace(mark, "") in text
-        return certain, groups_thousands
+        return cells.find_decimal_marks(self.columns.values())
 
 
 def read_table(
@@ -149,14 +170,20 @@ def read_table(
     """Read a table whose header has the columns `wanted`, and whose cells may hold `words`."""
     names = [column_name(name) for name in wanted]
     if isinstance(source, pd.DataFrame):
-        return replace(_from_frame(source, names), decimal=decimal)
+        table = _from_frame(source, names)
+        given = {"sheet": sheet, "encoding": encoding}
+        notes = [f"'{key}' does not apply to a DataFrame" for key in given if given[key]]
+        return replace(table, decimal=decimal, notes=[*table.notes, *notes])
     with located(str(source)):
         data = files.read_bytes(source, limits.TABLE_BYTES)
         options = files.readings(data, sheet=sheet, encoding=encoding, words=[*words, *wanted])
         reading, line = _find_header(options, names, advice)
         origin = f"{source}, sheet '{reading.sheet}'" if reading.sheet else str(source)
         table = _from_rows(reading, line, origin, hashlib.sha256(data).hexdigest())
-    return replace(table, path=source, decimal=decimal)
+    notes = list(table.notes)
+    if encoding and (reason := files.explain_unused_encoding(data, encoding)):
+        notes.append(f"{source}: encoding = {quoted(encoding)} is not used, since {reason}")
+    return replace(table, path=source, decimal=decimal, notes=notes)
 
 
 def _from_frame(frame: pd.DataFrame, wanted: list[str]) -> Sheet:
@@ -164,7 +191,8 @@ def _from_frame(frame: pd.DataFrame, wanted: list[str]) -> Sheet:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    plain = [[c if c is None or isinstance(c, numbers.Real) else str(c) for c in r] for r in values]
+    kept = (float, int, type(None), numbers.Real)  # the last is slow to test for
+    plain = [[c if type(c) is str or isinstance(c, kept) else str(c) for c in r] for r in values]
     rows: list[tuple[int, Sequence[Cell]]] = [(0, list(frame.columns)), *enumerate(plain, start=1)]
     digest = hashlib.sha256(repr(rows).encode()).hexdigest()
     table = _from_rows(Reading(lambda: iter(rows)), 0, "the DataFrame", digest)
@@ -199,28 +227,38 @@ def _find_header(options: list[Reading], wanted: list[str], advice: str) -> tupl
 
 
 def _from_rows(reading: Reading, header_line: int, origin: str, digest: str) -> Sheet:
-    rows = ((line, row) for line, row in reading.rows() if line >= header_line)
-    names = [column_name(cell) for cell in next(rows)[1]]
+    rows = reading.rows()
+    names = [column_name(cell) for cell in next(row for line, row in rows if line >= header_line)]
     while names and not names[-1]:
         names.pop()
-    limits.refuse_above(limits.TABLE_COLUMNS, len(names), "columns in a table")
-    # Tuples of text drop out of the garbage collector's rounds, and lists do not.
-    body = [(line, tuple(row)) for line, row in rows if any(map(_is_filled, row))]
+    width = len(names)
+    limits.refuse_above(limits.TABLE_COLUMNS, width, "columns in a table")
+    lines: list[int] = []
+    flat: list[Cell] = []
+    beyond: dict[int, Sequence[Cell]] = {}  # by line, what stands to the right of the header
+    for line, row in rows:
+        if row and (_is_filled(row[0]) or any(map(_is_filled, row))):
+            lines.append(line)
+            if len(row) != width:
+                if any(map(_is_filled, row[width:])):
+                    beyond[line] = row[width:]
+                row = [*row[:width], *[None] * (width - len(row))]
+            flat += row
     notes = []
-    while len(body) > 1 and len(names) > 1 and (note := _footnote(body[-1][1])):
-        notes.append(f"{origin}: line {body.pop()[0]} is read as a note: {quoted(note)}")
-    if not body:
+    while len(lines) > 1 and width > 1:
+        if not (note := _footnote([*flat[-width:], *beyond.get(lines[-1], ())])):
+            break
+        notes.append(f"{origin}: line {lines.pop()} is read as a note: {quoted(note)}")
+        del flat[-width:]
+    if not lines:
         raise ModelError("the table has no rows below its header")
-    for line, row in body:
-        if len(row) > len(names):
-            _refuse_stray_numbers(row[len(names) :], line, reading.delimiter)
-    blank = (None,) * len(names)
-    flat = list(chain.from_iterable((row + blank)[: len(names)] for _, row in body))
-    columns = {name: flat[position :: len(names)] for position, name in enumerate(names) if name}
+    for line, extra in beyond.items():
+        _refuse_stray_numbers(extra, line, reading.delimiter)
+    columns = {name: flat[position::width] for position, name in enumerate(names) if name}
     return Sheet(
         origin,
         columns,
-        [line for line, _ in body],
+        lines,
         digest,
         delimiter=reading.delimiter,
         repeated=frozenset(name for name in names if names.count(name) > 1),

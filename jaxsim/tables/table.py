@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from jaxsim.errors import ModelError, listed, located, unknown
 from jaxsim.formula.sources import Column, RowIndex
 from jaxsim.formula.tree import fold
 from jaxsim.tables.cells import is_date
-from jaxsim.tables.index import Key, OverlapError, build_index, with_steps
-from jaxsim.tables.reader import Sheet, column_name
+from jaxsim.tables.index import Key, OverlapError, TextKey, build_index, with_steps
+from jaxsim.tables.reader import Sheet, column_name, factorize
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,13 @@ class Table:
 
     def label(self, row: int) -> str:
         """The keys of a row as they were written."""
-        return ", ".join(self.column_texts(key)[row] for key in self.keys)
+        return self._labels[row]
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        if not self.keys:
+            return [""] * len(self.sheet)
+        return list(map(", ".join, zip(*map(self.column_texts, self.keys), strict=True)))
 
     def column_texts(self, name: str) -> Sequence[str]:
         key = f"text of {name}"
@@ -60,11 +67,17 @@ class Table:
             for key, value in keys.items()
         )
         gap = f"table '{self.name}' ({self.sheet.origin}) has no row for {wanted}"
+        all_text = all(isinstance(value, str) for value in keys.values())
+        inapplicable = ". 'steps' and 'extend' fill in numeric keys only, and these are text" * (
+            all_text and (self.steps or self.extend)
+        )
         for key, value in keys.items():
-            if isinstance(value, str) and not any(fold(value) in row for row in self._levels(key)):
-                return f"{gap}. {self._absent_level(key, value)}"
-        if self.extend or all(isinstance(value, str) for value in keys.values()):
-            return gap
+            if isinstance(value, str) and not any(
+                fold(value) in levels for levels in self._levels(key).choices
+            ):
+                return f"{gap}. {self._absent_level(key, value)}{inapplicable}"
+        if self.extend or all_text:
+            return gap + inapplicable
         return (
             f"{gap}. Add one, let each row run up to the next with steps = true, or take the "
             "nearest row with extend = true"
@@ -79,7 +92,7 @@ class Table:
 
     def _index(self, text_keys: tuple[bool, ...]) -> RowIndex:
         keys: Sequence[Key] = [
-            self._levels(key) if is_text else self.sheet.bands(key)
+            self._levels(key) if is_text else self.sheet.numeric_key(key)
             for key, is_text in zip(self.keys, text_keys, strict=True)
         ]
         sparse = self.keys.index("to") if self.of_transitions else None
@@ -94,11 +107,12 @@ class Table:
                 "unless steps = true"
             ) from None
 
-    def _levels(self, key: str) -> list[tuple[str, ...]]:
+    def _levels(self, key: str) -> TextKey:
         """For each row, the text that it matches: its own, and the states of a group."""
         texts = self.column_texts(key)
         covers = {fold(name): [*map(fold, members)] for name, members in self.states.items()}
-        distinct = {text: fold(text) for text in texts}
+        spellings, codes = factorize(texts)
+        distinct = {text: fold(text) for text in spellings}
         if "" in distinct:
             raise ModelError(f"{self.sheet.place(texts.index(''), key)}: the key is empty")
         strangers = [text for text, folded in distinct.items() if folded not in covers]
@@ -107,5 +121,6 @@ class Table:
                 raise unknown("state", strangers[0], self.states)
         if key not in ("state", "to") and (strangers or key in self.strata):
             covers = {}
-        levels = {t: tuple(dict.fromkeys([f, *covers.get(f, [])])) for t, f in distinct.items()}
-        return [levels[text] for text in texts]
+        levels, level_codes = factorize(list(distinct.values()))
+        choices = [tuple(dict.fromkeys([level, *covers.get(level, [])])) for level in levels]
+        return TextKey(choices, level_codes[codes])

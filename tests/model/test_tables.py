@@ -120,3 +120,105 @@ def test_the_moon_authors_files(shared):
     }
     formula = "life.qx(sex = 'male', age = 3) + fits.mean1(transtition = 'N_OW', age_start = 2)"
     assert evaluated(formula, tables=tables) == 0.000161 + 3.162379
+
+
+def from_text(tmp_path, text, formula="t.v", sections=None, **options):
+    (tmp_path / "t.csv").write_text(text.replace(" ", "\n"), "utf-8")
+    table = {"file": tmp_path / "t.csv", **options}
+    sections = {"strata": {"sex": ["female", "male"]}, **(sections or {})}
+    return evaluated(formula, tables={"t": table}, **sections)
+
+
+CALENDAR = {"time": {"cycles": 1, "start_year": 2020}}
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "column"),
+    [
+        ("age,Sex,v 0+,female,2", ["age"], "sex"),
+        ("age,gender,v 0+,F,2", ["age"], "gender"),
+        ("sex,age,v female,65+,2 male,65+,2", ["sex"], "age"),
+        ("age,year,v 0,2020,2 1,2021,3", ["age"], "year"),
+        ("age,state,v 0+,alive,2", ["age"], "state"),
+        ("age,scenario,v 0+,treated,2", ["age"], "scenario"),
+    ],
+)
+def test_a_column_that_says_whom_a_row_is_for_but_is_no_key(tmp_path, text, keys, column):
+    with pytest.warns(jaxsim.ModelWarning, match=f"t.csv: the column '{column}' .* not among"):
+        assert from_text(tmp_path, text, sections=CALENDAR, keys=keys) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "formula"),
+    [
+        ("age,sex,year,state,v 0+,Both,2019,Ohio,2", ["age"], "t.v"),
+        ("sex,age female,1 male,3", ["sex"], "t.age"),
+        ("age_from,age,v 0,infants,2", ["age_from"], "t.v(age_from = age)"),
+    ],
+)
+def test_a_column_that_describes_or_is_read_is_no_omitted_key(tmp_path, text, keys, formula):
+    assert from_text(tmp_path, text, formula, CALENDAR, keys=keys) == 2
+
+
+@pytest.mark.parametrize("option", ["steps", "extend"])
+def test_a_misspelt_level_whose_gap_other_rows_fill(tmp_path, option):
+    text = "sex,age,v female,0,1 male,0,1 femal,50,3 male,50,3 both,70,9"
+    options = {"keys": ["sex", "age"], option: True}
+    with pytest.warns(jaxsim.ModelWarning, match="line 4, column 'sex'.* mean 'female'") as caught:
+        assert from_text(tmp_path, text, "t.v(age = 50)", **options) == 2
+    assert len(caught) == 1
+    assert from_text(tmp_path, text + " femal,0,5", "t.v(age = 50)", **options) == 2
+    with pytest.raises(jaxsim.ModelError, match="fill in numeric keys only"):
+        from_text(tmp_path, "sex,v male,1", keys=["sex"], **{option: True})
+
+
+@pytest.mark.parametrize(
+    ("row", "keys", "leave_out", "message", "people"),
+    [
+        ("male,0,no", ["sex"], {"ill": 1}, "nobody out for ill = '1'. The column has no", 1.5),
+        ("male,0,no", [], {}, "'sex' .* records are pooled over it", 3),
+        ("M,0,no", ["sex"], {}, "line 4.* no 'M'.* mean 'male'", 1),
+        ("male,999,no", ["sex", "age"], {}, "1 of 3 records are left out", 1),
+    ],
+)
+def test_records_that_are_not_summed_as_meant(tmp_path, row, keys, leave_out, message, people):
+    text = f"sex,age,ill female,0,no male,0,no {row}"
+    records = {"state": "'Alive'", "leave_out": leave_out}
+    with pytest.warns(jaxsim.ModelWarning, match=message):
+        assert from_text(tmp_path, text, "t.people", keys=keys, records=records) == people
+
+
+def test_options_that_do_not_apply_to_the_source(tmp_path):
+    (tmp_path / "t.csv").write_bytes(SAVED["byte-order mark"])
+    assert read(tmp_path / "t.csv", encoding="UTF8") == 10.1875
+    with pytest.warns(jaxsim.ModelWarning, match="'cp1250' is not used.* marked as UTF-8"):
+        assert read(tmp_path / "t.csv", encoding="cp1250") == 10.1875
+    pd.read_csv(tmp_path / "t.csv", na_filter=False).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.warns(jaxsim.ModelWarning, match="is not used, since this is a workbook"):
+        read(tmp_path / "t.xlsx", encoding="cp1250")
+    with pytest.warns(jaxsim.ModelWarning, match="'sheet' does not apply to a DataFrame"):
+        look_up([1], 1, sheet="Risks")
+    with pytest.raises(jaxsim.ModelError, match="has two columns called 'v'"):
+        from_text(tmp_path, "v,V 1,2")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("k,v 0,1.234 1,0.5", 1.234),
+        ("k;v 0;1.234 1;0.5", 1.234),
+        ("k;v 0;1.234 1;1.234.567", 1234),
+        ("k;v;w 0;1.234;1.000,5 1;2;3", 1234),
+        ("k;v 0;-1,234 1;0,5", -1.234),
+        ("k,v 0,1.234e-05 1,", 0.00001234),
+    ],
+)
+def test_a_mark_that_could_group_thousands_follows_the_other_cells(tmp_path, text, expected):
+    assert from_text(tmp_path, text, "t.v(k = 0)", keys=["k"]) == expected
+
+
+def test_an_overlap_between_batches_of_rows(monkeypatch):
+    monkeypatch.setattr("jaxsim.tables.index._CELLS_AT_ONCE", 2)
+    assert [look_up([0, 1, "2-5", 6, 7], at) for at in (1, 4, 7)] == [1, 2, 4]
+    with pytest.raises(jaxsim.ModelError, match=r"row 2 \(1\) and row 6 \(1-6\) overlap"):
+        look_up([0, 1, "2-5", 6, 7, "1-6", 0], 0)
