@@ -1,10 +1,11 @@
 """What calibration and validation both need of a model: its targets, record and variants."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from calibration.targets.matching import match_targets
 from calibration.targets.reading import TargetSource, is_long, read_targets
 from calibration.targets.table import Targets
 from jaxsim.errors import ModelError, ModelWarning
@@ -16,7 +17,7 @@ from jaxsim.options import Options
 
 def targets_for(model: Model, source: TargetSource | None) -> Targets:
     """Read as `[calibration.targets]` declares, whose `file` serves where no other is given."""
-    declared = model._file.calibration.targets
+    declared, notes = model._file.calibration.targets, []
     if source is None:
         if declared.file is None:
             raise ModelError(
@@ -26,13 +27,13 @@ def targets_for(model: Model, source: TargetSource | None) -> Targets:
         source = model._document.shelf.folder / str(declared.file).replace("\\", "/")
     elif declared.states and is_long(source, declared):
         declared = Declaration()  # it is about a published table, and this is a targets file
-    file = model._file
-    words = [
-        *file.states,
-        *file.groups,
-        *(own for levels in file.strata.values() for own in levels),
-    ]
-    return read_targets(source, declared, list(file.strata), words)
+        notes.append("[calibration.targets] describes a wide table, and is not applied to this one")
+    specs = [scenario.spec for scenario in model._scenarios.values()]
+    strata = dict.fromkeys(name for spec in specs for name in spec.strata)
+    words = [*model.scenarios, *model._file.states, *model._file.groups]
+    words += [level for levels in model._file.strata.values() for level in levels]
+    targets = read_targets(source, declared, list(strata), words)
+    return match_targets(replace(targets, notes=(*notes, *targets.notes)), model._scenarios)
 
 
 def record_of(
@@ -56,8 +57,8 @@ def variant(model: Model, sections: Sections) -> Model:
         return assemble(replace(model._document, sections=sections, shelf=shelf), {})
 
 
-def base_with(model: Model, additions: Sections) -> Model:
-    """`base` alone, with the parameters that were set and some more sections."""
-    sections = {**model._document.sections, "scenarios": {}, "calibration": {}}
-    values = {name: value for name, value in model._set.items() if name in model._file.parameters}
-    return variant(model, overlaid(overlaid(sections, {"parameters": values}), additions))
+def add_sections(model: Model, additions: Sections, scenarios: Collection[str]) -> Model:
+    """`base` and some `scenarios`, with more sections. `model` has its set values written in."""
+    sections = model._document.sections
+    kept = {name: keys for name, keys in sections.get("scenarios", {}).items() if name in scenarios}
+    return variant(model, overlaid({**sections, "scenarios": kept, "calibration": {}}, additions))

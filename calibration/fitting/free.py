@@ -1,6 +1,6 @@
 """What `[calibration]` sets free: parameters, columns of tables, and curves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,6 +13,7 @@ from calibration.fitting.priors import Prior, prior_of
 from calibration.fitting.splines import knots_and_grid, spline_of
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
+from jaxsim.engines.function import following_base
 from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.compiler import Compiler, Place
 from jaxsim.model import schema
@@ -21,7 +22,7 @@ from jaxsim.model.constants import constant, scalar
 from jaxsim.model.load import Model
 from jaxsim.model.scenario import BASE, Scenario
 from jaxsim.model.schema import key_path
-from jaxsim.model.timeline import strata_variables
+from jaxsim.model.timeline import Timeline, strata_variables
 from jaxsim.model.uncertainty import dirichlet_sets, table_argument
 from jaxsim.tables.reader import column_name
 from jaxsim.tables.table import Table
@@ -47,8 +48,11 @@ class Quantity:
     roughness: Floats | None = None  # [number, number]: the precision of a curve about its start
 
 
-def free_quantities(model: Model, last_cycle: int) -> tuple[list[Quantity], list[str]]:
-    """And notes. Knots that are only counted reach to the `last_cycle` that has targets."""
+def free_quantities(
+    model: Model, last_cycles: Mapping[str, int]
+) -> tuple[list[Quantity], list[str]]:
+    """And notes. `last_cycles` has the last cycle with a target, in each scenario that has any."""
+    fitted = {model._scenarios[name]: cycle for name, cycle in last_cycles.items()}
     spec, base = model._file.calibration, model._scenarios[BASE]
     quantities: list[Quantity] = []
     notes = []
@@ -63,12 +67,21 @@ def free_quantities(model: Model, last_cycle: int) -> tuple[list[Quantity], list
             elif section == "free":
                 quantity = _parameter(base, name, spec.free[name])
             else:
-                quantity = _curve(base, name, spec.curves[name], last_cycle)
+                spans = {s.timeline: cycle for s, cycle in fitted.items() if name not in s.own}
+                spans = spans or {base.timeline: base.timeline.rows}
+                quantity = _curve(base, name, spec.curves[name], spans)
             if quantity.name in (own.name for own in quantities):
                 raise ModelError("this is set free twice")
             if quantity.name in base.structural:
                 raise ModelError("this shapes the trace through [time] or [population]")
+            for scenario in fitted if quantity.kind == "column" else ():
+                _refuse_other_rows(scenario, quantity)
             quantities.append(quantity)
+        notes += [
+            f"the scenario '{scenario.name}' keeps its own value of '{name}', which is not fitted"
+            for scenario in fitted
+            if not following_base(scenario, [quantity.name])
+        ]
     with located(base.origin):
         if not quantities:
             raise ModelError(
@@ -191,6 +204,18 @@ def _column(scenario: Scenario, written: str, bounds: Sequence[float | str]) -> 
     )
 
 
+def _refuse_other_rows(scenario: Scenario, column: Quantity) -> None:
+    """A scenario that shares a free column gets its values by their position in the table."""
+    title = column.name.partition(".")[0]
+    table = scenario.tables[title]
+    keys = {key: list(table.column_texts(key)) for key in table.keys}
+    if title not in scenario.own and keys != column.keys.to_dict("list"):
+        raise ModelError(
+            f"the scenario '{scenario.name}' reads other rows of this table than base. Give it a "
+            "'file' of its own, which is then not fitted"
+        )
+
+
 def _column_prior(table: Table, spec: schema.Table, column: str, rows: Integers) -> Prior:
     for entry in spec.uncertain:
         if entry.cov and column in (names := [*map(column_name, entry.columns or ())]):
@@ -211,7 +236,17 @@ def _column_prior(table: Table, spec: schema.Table, column: str, rows: Integers)
     return Prior().spread_over(len(rows))
 
 
-def _curve(scenario: Scenario, name: str, spec: Curve, last_cycle: int) -> Quantity:
+def _place_knots(spec: Curve, spans: Mapping[Timeline, int]) -> tuple[Floats, Floats]:
+    """The knots and the grid of a curve, over several timelines up to a cycle of each."""
+    placed = [knots_and_grid(timeline, spec, cycle) for timeline, cycle in spans.items()]
+    knots, grid = (np.unique(np.concatenate(points)) for points in zip(*placed, strict=True))
+    if len(spans) == 1 or not isinstance(spec.knots, int):
+        return knots, grid
+    knots = np.unique(np.linspace(knots[0], knots[-1], spec.knots).round(2))
+    return knots, np.unique(np.clip(grid, knots[0], knots[-1]))
+
+
+def _curve(scenario: Scenario, name: str, spec: Curve, spans: Mapping[Timeline, int]) -> Quantity:
     if name not in scenario.spec.parameters:
         raise unknown("parameter", name, scenario.spec.parameters)
     timeline = scenario.timeline
@@ -222,7 +257,7 @@ def _curve(scenario: Scenario, name: str, spec: Curve, last_cycle: int) -> Quant
     levels = replace(timeline, strata=strata).combinations
     count = spec.knots if isinstance(spec.knots, int) else len(spec.knots)
     limits.refuse_above(MOST_FREE, count * len(levels), "free values")
-    knots, grid = knots_and_grid(timeline, spec, last_cycle)
+    knots, grid = _place_knots(spec, spans)
     prior = _parameter_prior(scenario, name).spread_over(len(grid) * len(levels), 1 / len(grid))
     lower, upper = _bounds(scenario, spec.bounds, prior)
 

@@ -39,7 +39,7 @@ def held_out(targets: Targets, first: float | None) -> Mask:
 def scores(targets: Targets, predicted: Floats, held: Mask) -> tuple[pd.DataFrame, list[str]]:
     """The errors of each method by measure, on the targets that all of them can forecast."""
     table = targets.table.assign(predicted=predicted)
-    keys = [*targets.strata, "age_lower", "age_upper", "measure", "state"]
+    keys = [*targets.qualifiers, *targets.strata, "age_lower", "age_upper", "measure", "state"]
     table["series"] = table.groupby(keys, dropna=False).ngroup()
     past = table[~held].sort_values(f"{_clock(targets)}_lower", kind="stable")
     future = table[held]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
-from calibration.targets.measures import Measures, Ratios
+from calibration.targets.measures import Measures
+from calibration.targets.sums import Ratios
 from calibration.targets.table import MOST_OFF, SHARES, Targets, effective_sizes
 from jaxsim.arrays import Array, Floats, Mask, Namespace
 from jaxsim.errors import ModelError
@@ -46,7 +47,7 @@ def is_counted(table: pd.DataFrame) -> Mask:
     return (table["n"].notna() & (table["measure"].isin(SHARES) | is_rate)).to_numpy()
 
 
-def standard_errors(table: pd.DataFrame, predicted: Floats, cycle_years: float) -> Floats:
+def standard_errors(table: pd.DataFrame, predicted: Floats, cycle_years: Floats) -> Floats:
     """Of each target, if the model is right."""
     per_trial = np.where(table["measure"].eq("incidence"), cycle_years, 1.0)
     variance = np.abs(predicted * (1 - predicted * per_trial)) / effective_sizes(table)
@@ -64,7 +65,7 @@ def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[st
     _check(targets, fitted & ~counted)
     sizes = effective_sizes(table)
     # Incidence is binomial in person-cycles.
-    scale = np.where(table["measure"].eq("incidence"), measures.scenario.timeline.cycle_years, 1.0)
+    scale = np.where(table["measure"].eq("incidence"), measures.cycle_years, 1.0)
     targets.refuse(
         counted & ((values < 0) | (values * scale > 1 + 1e-9)),
         "the model cannot reach an incidence of {value:g} per person-year",

@@ -16,28 +16,33 @@ import numpy as np
 from calibration.fitting.free import Quantity
 from calibration.fitting.likelihood import Likelihood
 from calibration.fitting.space import Space, Values
-from calibration.modelling import base_with
-from calibration.targets.measures import Measures, Ratios, Sums
+from calibration.modelling import add_sections
+from calibration.targets.measures import Measures, ScenarioMeasures
+from calibration.targets.sums import Ratios, Sums, stack_amounts
 from jaxsim.arrays import Array, Floats, Mask, Namespace
 from jaxsim.engines.cohort import head_count, run_cohort
+from jaxsim.engines.function import following_base
 from jaxsim.engines.layout import Arrays, Layout
 from jaxsim.engines.scenarios import Cohorts
 from jaxsim.model.load import Model
-from jaxsim.model.scenario import BASE
+from jaxsim.model.scenario import BASE, Scenario
 
 
 class Shape(NamedTuple):
-    """All that the compiled code depends on, so that other targets compile nothing."""
+    """All that the compiled code depends on, so that other targets compile nothing.
 
-    layout: Layout
+    Here and in `Data`, `base` is followed by each other scenario that has targets.
+    """
+
+    layouts: tuple[Layout, ...]
     inputs: tuple[tuple[str, int], ...]  # and the rows of each
-    outcomes: tuple[int, ...]
+    outcomes: tuple[tuple[int, ...], ...]
 
 
 class Data(NamedTuple):
-    arrays: Arrays
+    arrays: tuple[Arrays, ...]
     values: Values
-    sums: Sums
+    sums: tuple[Sums | None, ...]  # None if `base` has no targets
     ratios: Ratios
     likelihood: Likelihood
 
@@ -65,14 +70,21 @@ def losses(shape: Shape, data: Data, numbers: Array) -> tuple[Array, tuple[Array
     """Pure. From [number, draw]: the loss, and whether it is valid, with the rest of `Found`."""
     values = data.values.of(jnp, numbers)
     inputs = _inputs(jnp, shape, values + data.values.held[:, None])
-    run = run_cohort(shape.layout, data.arrays, inputs)
-    people = head_count(jnp, shape.layout, run.shares, run.weight)
-    totals = run.accrued[:, :, np.array(shape.outcomes, int)] * run.ever[:, None]
-    amounts = data.sums.amounts(jnp, people, totals)
+    valid, parts = jnp.ones(numbers.shape[1], bool), []
+    scenarios = zip(shape.layouts, shape.outcomes, data.arrays, data.sums, strict=True)
+    for layout, outcomes, arrays, sums in scenarios:
+        run = run_cohort(layout, arrays, inputs)
+        inputs |= run.averages  # which `base` finds, and the others read
+        valid &= run.valid
+        if sums is not None:
+            people = head_count(jnp, layout, run.shares, run.weight)
+            totals = run.accrued[:, :, np.array(outcomes, int)] * run.ever[:, None]
+            parts.append(sums.amounts(jnp, people, totals))
+    amounts = stack_amounts(jnp, parts)
     predicted, defined = data.ratios.of(jnp, amounts)
     misfit = data.likelihood.misfit(jnp, amounts, predicted)
     loss = misfit + data.values.cost(jnp, numbers, values)
-    valid = run.valid & defined.all(axis=0) & jnp.isfinite(loss)
+    valid &= defined.all(axis=0) & jnp.isfinite(loss)
     return loss, (valid, misfit, predicted.T, defined.T)
 
 
@@ -92,19 +104,20 @@ class Objective:
     ) -> None:
         self.space, self.width, self.likelihood = space, width, likelihood
         names, additions = _as_inputs(space)
-        scenario = base_with(model, {**additions, "outcomes": measures.counters})._scenarios[BASE]
-        # Outcomes that no target measures would only take time.
-        needed = {"life_years", *measures.outcomes}.union(*(p.values for p in scenario.procedures))
-        outcomes = {name: own for name, own in scenario.outcomes.items() if name in needed}
-        self._cohorts = Cohorts(
-            {BASE: replace(scenario, outcomes=outcomes)}, lambda _: frozenset(names)
+        scenarios = {
+            name: _keep_measured(scenario, measures.parts.get(name))
+            for name, scenario in add_sections(model, additions, measures.parts)._scenarios.items()
+        }
+        self._cohorts = Cohorts(scenarios, lambda scenario: following_base(scenario, names))
+        plans, parts = self._cohorts.plans.values(), list(map(measures.parts.get, scenarios))
+        positions = tuple(
+            tuple(map(list(scenario.outcomes).index, part.outcomes if part else ()))
+            for scenario, part in zip(scenarios.values(), parts, strict=True)
         )
-        plan = self._cohorts.plans[BASE]
-        positions = tuple(map(list(outcomes).index, measures.outcomes))
-        self.shape = Shape(plan.layout, tuple(names.items()), positions)
-        self.data = jax.device_put(
-            Data(plan.arrays, space.values, measures.sums, measures.ratios, likelihood)
-        )
+        self.shape = Shape(tuple(plan.layout for plan in plans), tuple(names.items()), positions)
+        arrays = tuple(plan.arrays for plan in plans)
+        sums = tuple(part.sums if part else None for part in parts)
+        self.data = jax.device_put(Data(arrays, space.values, sums, measures.ratios, likelihood))
 
     def __call__(self, points: Floats) -> Found:
         """`points` is [point, number]."""
@@ -118,10 +131,21 @@ class Objective:
     def why_invalid(self, point: Floats) -> str | None:
         values = self.space.values
         inputs = _inputs(np, self.shape, values.of(np, point[:, None]) + values.held[:, None])
-        runs = self._cohorts.run_once({BASE: inputs})
-        if runs[BASE].valid.all():
-            return None
-        return self._cohorts.why_invalid(BASE, inputs, runs, np.zeros(1, int))[0]
+        runs = self._cohorts.run_once(dict.fromkeys(self._cohorts.plans, inputs))
+        for name, run in runs.items():
+            if not run.valid.all():
+                [cause] = self._cohorts.why_invalid(name, inputs, runs, np.zeros(1, int))
+                return cause if name == BASE else f"scenario '{name}': {cause}"
+        return None
+
+
+def _keep_measured(scenario: Scenario, measures: ScenarioMeasures | None) -> Scenario:
+    """Outcomes that no target measures would only take time."""
+    needed = {"life_years"}.union(*(procedure.values for procedure in scenario.procedures))
+    if measures:
+        scenario, needed = measures.add_counters(scenario), needed | set(measures.outcomes)
+    outcomes = {name: outcome for name, outcome in scenario.outcomes.items() if name in needed}
+    return replace(scenario, outcomes=outcomes)
 
 
 def _as_inputs(space: Space) -> tuple[dict[str, int], dict[str, Any]]:

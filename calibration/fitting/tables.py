@@ -14,7 +14,7 @@ from jaxsim.arrays import Floats
 
 
 def comparison(problem: Problem, predicted: Floats) -> pd.DataFrame:
-    table, years = problem.targets.table, problem.measures.scenario.timeline.cycle_years
+    table, years = problem.targets.table, problem.measures.cycle_years
     errors = pd.Series(likelihood.standard_errors(table, predicted, years))
     return problem.targets.written().assign(
         predicted=predicted,

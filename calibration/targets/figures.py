@@ -13,6 +13,8 @@ from jaxsim.tables.cells import band_of
 if TYPE_CHECKING:
     from jaxsim.report.page import Plot
 
+_OWN_PANELS = ("scenario", "measure")  # even where the targets have no clock in common
+
 
 def overlay(
     name: str,
@@ -25,7 +27,7 @@ def overlay(
     clock, x = _axis(table)
     keys = list(table.columns[: list(table.columns).index("measure") + 1])
     varying = [key for key in keys if key != clock and table[key].nunique() > 1]
-    panels = labelled(table, [key for key in varying if clock != "target" or key == "measure"])
+    panels = labelled(table, [key for key in varying if clock != "target" or key in _OWN_PANELS])
     measures, value = table["measure"], table["value"]
     series = _series(table)
     lines = pd.DataFrame({"panel": panels, "series": series, "x": x, "y": table["predicted"]})
@@ -46,6 +48,8 @@ def residuals(table: pd.DataFrame) -> "Plot":
     from jaxsim.report.canvas import GREY, tick
 
     series = _series(table)
+    if "scenario" in table:
+        series = table["scenario"] + ": " + series
     # Series stand a little apart, so that one does not hide another.
     beside = ((pd.factorize(series)[0] + 0.5) / series.nunique() - 0.5) / 2
     clocks = {name.title(): _positions(table[name]) for name in CLOCKS if name in table}
@@ -73,7 +77,10 @@ def residuals(table: pd.DataFrame) -> "Plot":
 
 
 def _series(table: pd.DataFrame) -> "pd.Series[str]":
-    return table["state"].where(table["state"].ne(""), table["measure"])
+    series = table["state"].where(table["state"].ne(""), table["measure"])
+    if "among" in table.columns[list(table.columns).index("measure") :]:  # and not a stratum
+        series = series.where(table["among"].eq(""), series + " among " + table["among"])
+    return series
 
 
 def _held_out(table: pd.DataFrame) -> Any:

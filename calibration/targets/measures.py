@@ -1,96 +1,134 @@
-"""What a model says for each target.
+"""What the engines with cycles say for each target.
 
-Every measure is a ratio of two weighted sums over a window of the trace. What is summed are the
-amounts: the people in each state, the totals of some outcomes, and the number 1. Deaths and
-incidence are outcomes that a copy of the model gains, so every engine can count them.
+Deaths and incidence are outcomes that a copy of the scenario gains, so both engines can count them.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
+from calibration.targets.definitions import Definition, Membership
+from calibration.targets.sums import ONE, Ratios, Weights, build_ratios
 from calibration.targets.table import SHARES, Targets
-from calibration.targets.windows import Windows
-from jaxsim import limits
-from jaxsim.arrays import Array, Floats, Integers, Mask, Namespace
-from jaxsim.errors import ModelError, located, unknown
-from jaxsim.formula.tree import fold
+from calibration.targets.windows import Coverage
+from jaxsim.arrays import Integers, Mask
+from jaxsim.errors import located
 from jaxsim.model.mirror import refuse_without_cycles
-from jaxsim.model.scenario import Scenario
-
-MOVES = ("incidence", "deaths")
-
-
-class Ratios(NamedTuple):
-    window: Integers  # [ratio]
-    numerator: Floats  # [ratio, amount]
-    denominator: Floats
-
-    def of(self, xp: Namespace, amounts: Array) -> tuple[Array, Array]:
-        """[ratio, draw], and where it is defined. Elsewhere it is 0, with a finite gradient."""
-        own = amounts[self.window]
-        above, below = ((own * w[..., None]).sum(axis=1) for w in self[1:])
-        return above / xp.where(below > 1e-150, below, 1.0), below > 1e-150
+from jaxsim.model.scenario import BASE, Scenario
+from jaxsim.model.states import Move
 
 
-class Sums(NamedTuple):
-    """Pairs of a window and a flat place in the trace, or in the outcomes by row and stratum."""
-
-    cells: Integers  # [2, pair]
-    rows: Integers
-    ones: Floats  # [window]
-
-    def amounts(self, xp: Namespace, people: Array, totals: Array) -> Array:
-        """[window, amount, draw] from [row, cohort or stratum, state or outcome, draw]."""
-        parts = []
-        for (window, place), values in ((self.cells, people), (self.rows, totals)):
-            picked = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[place]
-            sums = xp.zeros((len(self.ones), *values.shape[2:]))
-            if xp is np:
-                np.add.at(sums, window, picked)
-            parts.append(sums if xp is np else sums.at[window].add(picked))
-        ones = xp.broadcast_to(self.ones[:, None, None], (len(self.ones), 1, people.shape[-1]))
-        return xp.concatenate([*parts, ones], axis=1)
-
-
-class Measures:
-    """Raises `ModelError` for a target that the scenario cannot reach."""
+class ScenarioMeasures:
+    """Of the targets of one scenario. Raises `ModelError` for one that it cannot reach."""
 
     def __init__(self, scenario: Scenario, targets: Targets) -> None:
         with located(scenario.origin):
             refuse_without_cycles(scenario)
-        self.scenario, self.targets = scenario, targets
+        self.scenario, states = scenario, len(scenario.states.names)
         self.outcomes: list[str] = []  # among the amounts
-        self.counters: dict[str, Any] = {}  # those of them that the model must gain
-        windows = Windows(scenario.timeline, targets)
-        self.doubts = windows.doubts
-        cells: dict[int, Integers] = {}
+        self._counters: dict[tuple[tuple[Move, ...], str], str] = {}  # by moves and formula
+        self.coverage = coverage = Coverage(scenario, targets, scenario.states.members)
+        ages = targets.table[["age_lower", "age_upper"]].to_numpy().tolist()
         weights = []
-        for number, target in enumerate(targets.table.to_dict("records")):
+        for number, definition in enumerate(coverage.definitions):
             with located(targets.place(number)):
-                weights.append(self._weights(target))
-                if target["sample"] not in cells:
-                    own = windows.cells(target, of_moves=target["measure"] in MOVES)
-                    cells[target["sample"]] = np.flatnonzero(own)
-        self.sums = self._sums(list(cells.values()))
-        self.ratios = Ratios(pd.factorize(targets.table["sample"])[0], *self._dense(weights))
-        self._cells = cells
+                weights.append(self._weigh(definition, *ages[number]))
+        self.sums = coverage.sums(states)
+        self.ratios = build_ratios(coverage.window, weights, states + len(self.outcomes) + 1)
 
-    def last_cycle(self, chosen: Mask) -> int:
-        """The last row of the trace that some of the targets are about."""
-        samples = self.targets.table["sample"][chosen].unique()
-        return int(max(self._cells[own][-1] for own in samples)) // self.scenario.timeline.cohorts
+    def add_counters(self, scenario: Scenario) -> Scenario:
+        """`scenario` has the states and moves of the one that was measured."""
+        counters = {
+            name: replace(
+                scenario.outcomes["life_years"],
+                state={},
+                move=dict.fromkeys(moves, scenario.scope.formula(formula, name)),
+            )
+            for (moves, formula), name in self._counters.items()
+        }
+        return replace(scenario, outcomes={**scenario.outcomes, **counters})
+
+    def _weigh(self, definition: Definition, youngest: float, oldest: float) -> Weights:
+        def weights(chosen: Mask, weight: float = 1.0) -> dict[int, float]:
+            return dict.fromkeys(np.flatnonzero(chosen).tolist(), weight)
+
+        if definition.is_outcome:
+            return {self._amount(definition.measure): 1.0}, {ONE: 1.0}
+        timeline = self.scenario.timeline
+        is_in = self._membership(np.arange(len(self.scenario.states.names)))
+        if definition.measure in SHARES:
+            definition.check_share(is_in)
+            return weights(definition.numerator(is_in)), weights(definition.denominator(is_in))
+        moves = np.array(list(self.scenario.transitions), int).reshape(-1, 2)
+        ends = [self._membership(states) for states in moves.T]
+        definition.check_moves(*ends)
+        counted = tuple((a, b) for a, b in moves[definition.counts_move(*ends)].tolist())
+        formula = "1"
+        if timeline.ages and not np.isnan(youngest):  # outcomes are not kept by age
+            formula = f"age >= {max(youngest, -1.0)!r} and age < {min(oldest, 1e6)!r}"
+        name = f"moves counted for targets, {len(self._counters) + 1}"
+        counter = self._amount(self._counters.setdefault((counted, formula), name))
+        if definition.measure == "deaths":
+            return {counter: 1.0}, {ONE: 1.0}
+        return {counter: 1.0}, weights(definition.denominator(is_in), timeline.cycle_years)
+
+    def _membership(self, states: Integers) -> Membership:
+        def is_in(name: str) -> Mask:
+            members = np.zeros(len(self.scenario.states.names), bool)
+            members[self.scenario.states.state_entry(name).cells] = True
+            return members[states]
+
+        return is_in
+
+    def _amount(self, outcome: str) -> int:
+        if outcome not in self.outcomes:
+            self.outcomes.append(outcome)
+        return len(self.scenario.states.names) + self.outcomes.index(outcome)
+
+
+class Measures:
+    """Of all targets. `ratios` reads the amounts of the `parts`, as `stack_amounts` joins them."""
+
+    def __init__(self, scenarios: Mapping[str, Scenario], targets: Targets) -> None:
+        self.scenario, self.targets = scenarios[BASE], targets
+        self._rows = targets.rows_by_scenario(scenarios)
+        self.parts = {
+            name: ScenarioMeasures(scenarios[name], targets.only(rows))
+            for name, rows in self._rows.items()
+        }
+        count = len(targets.table)
+        width = max(part.ratios.numerator.shape[1] for part in self.parts.values())
+        self.ratios = Ratios(np.zeros(count, int), *np.zeros((2, count, width)))
+        self.cycle_years = np.zeros(count)  # of each target's scenario
+        self._cells: list[Integers] = []  # of each window
+        for part, rows in zip(self.parts.values(), self._rows.values(), strict=True):
+            self.ratios.window[rows] = len(self._cells) + part.ratios.window
+            for side, weights in zip(self.ratios[1:], part.ratios[1:], strict=True):
+                side[rows, : weights.shape[1]] = weights
+            self.cycle_years[rows] = part.scenario.timeline.cycle_years
+            self._cells += part.coverage.cells
+        coverages = [part.coverage for part in self.parts.values()]
+        self.doubts = list(dict.fromkeys(text for part in coverages for text in part.doubts))
+        self.notes = list(dict.fromkeys(text for part in coverages for text in part.notes))
+
+    def last_cycles(self, chosen: Mask) -> dict[str, int]:
+        """The last row of each scenario's trace that some of the targets are about."""
+        last_cell = np.array([cells[-1] for cells in self._cells])[self.ratios.window]
+        return {
+            name: int(last_cell[rows & chosen].max()) // self.parts[name].scenario.timeline.cohorts
+            for name, rows in self._rows.items()
+            if (rows & chosen).any()
+        }
 
     def counted_twice(self) -> list[str]:
         """A total row beside its parts makes the same people count twice in a likelihood."""
         table = self.targets.table
         seen: dict[object, dict[int, int]] = defaultdict(dict)
-        kinds = zip(table["survey"], table["measure"], table["state"], table["year"], strict=True)
-        for number, (kind, sample) in enumerate(zip(kinds, table["sample"], strict=True)):
-            for cell in self._cells[sample].tolist():
+        keys = table[[*self.targets.qualifiers, "survey", "measure", "state", "year"]]
+        for number, kind in enumerate(keys.itertuples(index=False)):
+            for cell in self._cells[self.ratios.window[number]].tolist():
                 if (first := seen[kind].setdefault(cell, number)) != number:
                     line = self.targets.sheet.line(table["row"].iloc[first])
                     return [
@@ -100,86 +138,5 @@ class Measures:
                     ]
         return []
 
-    def _weights(self, target: Mapping[Any, Any]) -> tuple[dict[int, float], dict[int, float]]:
-        """Of the amounts above and below the line. Position -1 is the number 1."""
-        states, timeline, measure = self.scenario.states, self.scenario.timeline, target["measure"]
-        living, chosen = set(states.living), self._states(target["state"])
-        if measure in SHARES:
-            if chosen - living:
-                raise ModelError(
-                    f"'{target['state']}' is not among the living. For the dead, give the "
-                    "measure 'survival', 'incidence' or 'deaths'"
-                )
-            if measure == "survival" and timeline.ages:
-                raise ModelError("a population has no 'survival'. Give 'incidence' or 'deaths'")
-            among = living if measure == "prevalence" else range(len(states.names))
-            return dict.fromkeys(chosen or living, 1.0), dict.fromkeys(among, 1.0)
-        moves = list(self.scenario.transitions)
-        if measure == "incidence":
-            if not chosen:
-                raise ModelError("an incidence needs a 'state'")
-            for name in self.scenario.health.conditions:
-                if fold(name) == fold(target["state"]):  # a first event may kill
-                    chosen = self._states(f"{name} or its death")
-            counter = self._counter(
-                [(a, b) for a, b in moves if b in chosen and a not in chosen], target
-            )
-            return {counter: 1.0}, dict.fromkeys(living - chosen, timeline.cycle_years)
-        if measure == "deaths":
-            moves = [m for m in moves if m[1] not in living and (not chosen or chosen & set(m))]
-            return {self._counter(moves, target): 1.0}, {-1: 1.0}
-        outcomes = {fold(name): name for name in self.scenario.outcomes}
-        if fold(measure) not in outcomes:
-            raise unknown("measure", measure, [*SHARES, *MOVES, *outcomes.values()])
-        if chosen or (timeline.ages and target["age"]):
-            what = "state" if chosen else "age in a population"
-            raise ModelError(f"an outcome's total has no {what}. Write an outcome for that part")
-        return {self._amount(outcomes[fold(measure)]): 1.0}, {-1: 1.0}
-
-    def _states(self, name: str) -> set[int]:
-        states = self.scenario.states
-        spelling = {fold(known): known for known in states.members}
-        if name and fold(name) not in spelling:
-            raise unknown("state", name, [*states.names, *states.groups])
-        return set(states.state_entry(spelling[fold(name)]).cells) if name else set()
-
-    def _counter(self, moves: list[tuple[int, int]], target: Mapping[Any, Any]) -> int:
-        if not moves:
-            raise ModelError("the model cannot reach this target: no transition makes such a move")
-        counts: float | str = 1.0
-        if self.scenario.timeline.ages and target["age"]:  # outcomes are not kept by age
-            lower, upper = max(target["age_lower"], -1.0), min(target["age_upper"], 1e6)
-            counts = f"age >= {lower!r} and age < {upper!r}"
-        outcome = {"move": dict.fromkeys(map(self.scenario.states.move_name, moves), counts)}
-        known = [name for name, own in self.counters.items() if own == outcome]
-        name = known[0] if known else f"moves counted for targets, {len(self.counters) + 1}"
-        self.counters[name] = outcome
-        return self._amount(name)
-
-    def _amount(self, outcome: str) -> int:
-        if outcome not in self.outcomes:
-            self.outcomes.append(outcome)
-        return len(self.scenario.states.names) + self.outcomes.index(outcome)
-
-    def _dense(self, weights: list[tuple[dict[int, float], dict[int, float]]]) -> Floats:
-        amounts = len(self.scenario.states.names) + len(self.outcomes) + 1
-        dense = np.zeros((2, len(weights), amounts))
-        for number, sides in enumerate(weights):
-            for side, own in enumerate(sides):
-                dense[side, number, list(own)] = list(own.values())
-        return dense
-
-    def _sums(self, windows: list[Integers]) -> Sums:
-        timeline = self.scenario.timeline
-        with located(self.targets.origin):
-            size = sum(map(len, windows)) * len(self.scenario.states.names)
-            limits.refuse_above(limits.CELLS, size, "cells of the trace that targets cover")
-        window = np.repeat(np.arange(len(windows)), list(map(len, windows)))
-        row, cohort = np.divmod(cells := np.concatenate(windows), timeline.cohorts)
-        rows = np.stack([window, row * len(timeline.combinations) + timeline.stratum[cohort]])
-        return Sums(np.stack([window, cells]), np.unique(rows, axis=1), np.ones(len(windows)))
-
     def refuse_undefined(self, defined: Mask) -> None:
-        self.targets.refuse(
-            ~defined, "the model cannot reach this target: it has nobody to measure it in"
-        )
+        self.targets.refuse_undefined(defined)

@@ -1,6 +1,6 @@
 """Targets as one table, and what must hold of them whatever the model."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,15 @@ class Targets:
         for target in np.flatnonzero(faulty)[:1]:
             cells = self.table.iloc[target].to_dict()
             raise ModelError(f"{self.place(target)}: {cause.format_map(cells)}")
+
+    def refuse_undefined(self, defined: Mask, advice: str = "") -> None:
+        cause = "the model cannot reach this target: it has nobody to measure it in"
+        self.refuse(~defined, cause + advice)
+
+    def rows_by_scenario(self, scenarios: Iterable[str]) -> dict[str, Mask]:
+        """Of those of the `scenarios` that have targets, in their order."""
+        rows = {name: self.table["scenario"].eq(name).to_numpy() for name in scenarios}
+        return {name: chosen for name, chosen in rows.items() if chosen.any()}
 
     def written(self) -> pd.DataFrame:
         """The columns of a targets file, without the optional ones that say nothing."""

@@ -1,15 +1,19 @@
 """Which cells of a trace each sample of targets is about."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from calibration.targets.table import ALL, CLOCKS, Targets
-from jaxsim.arrays import Floats, Mask
+from calibration.targets.definitions import MOVES, Definition, define
+from calibration.targets.sums import Sums, build_sums
+from calibration.targets.table import ALL, CLOCKS, COLUMNS, Targets
+from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.errors import ModelError, located, unknown
 from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.formula.tree import fold
+from jaxsim.model.scenario import Scenario
 from jaxsim.model.timeline import Timeline
 from jaxsim.tables.reader import column_name
 
@@ -21,10 +25,34 @@ _CROSS_SECTION = (
 )
 
 
+class Coverage:
+    """What the targets of one scenario count, and where. `groups` names what they may count."""
+
+    def __init__(self, scenario: Scenario, targets: Targets, groups: Collection[str]) -> None:
+        self._timeline, self._origin = scenario.timeline, targets.origin
+        windows = Windows(scenario.timeline, targets)
+        self.doubts, self.notes = windows.doubts, windows.notes
+        self.window = pd.factorize(targets.table["sample"])[0]  # of each target
+        self.cells: list[Integers] = []  # of each window, flat in [row, cohort]
+        self.definitions: list[Definition] = []
+        rows: list[dict[Any, Any]] = targets.table.to_dict("records")
+        for number, (target, among) in enumerate(zip(rows, targets.among, strict=True)):
+            with located(targets.place(number)):
+                self.definitions.append(define({**target, "among": among}, scenario, groups))
+                if self.window[number] == len(self.cells):
+                    cells = windows.cells(target, of_moves=target["measure"] in MOVES)
+                    self.cells.append(np.flatnonzero(cells))
+
+    def sums(self, states: int) -> Sums:
+        with located(self._origin):
+            return build_sums(self._timeline, self.cells, states)
+
+
 class Windows:
     def __init__(self, timeline: Timeline, targets: Targets) -> None:
         self.timeline = timeline
         self.doubts: list[str] = []
+        self.notes: list[str] = []
         clock = timeline.clock()
         self._clocks: dict[str, Floats] = {
             name: np.broadcast_to(clock[name], timeline.age.shape)
@@ -111,6 +139,11 @@ class Windows:
         if timeline.start_year is None and (aged.groupby("age")["year"].nunique() > 1).any():
             what = "cross-sections of several years, by age alone as the model has no start_year"
             self.doubts.append(f"{targets.origin}: {_CROSS_SECTION.format(what)}")
+        elif timeline.start_year is None and aged["year"].ne("").any():
+            self.notes.append(
+                f"{targets.origin}: the model has no start_year, so a row with an age and a year "
+                "is met by its age alone"
+            )
         return timeline.start_year is None
 
 
@@ -118,9 +151,9 @@ def _refuse_misnamed_strata(timeline: Timeline, targets: Targets) -> None:
     """A stratum that the targets lack is pooled, which must not come of a misnamed column."""
     with located(targets.origin):
         for name in targets.strata:
-            if name not in timeline.strata:
+            if name not in timeline.strata and targets.table[name].map(fold).ne(ALL).any():
                 raise unknown("stratum", name, timeline.strata)
-        taken = {*map(column_name, targets.strata), *CLOCKS, "n", "value", "se", "state"}
+        taken = {*map(column_name, targets.strata), *COLUMNS} - {"survey"}
         for name in timeline.strata.keys() - set(targets.strata):
             levels = {*map(fold, timeline.strata[name]), ALL}
             for column in sorted(targets.sheet.columns.keys() - taken - targets.sheet.repeated):
