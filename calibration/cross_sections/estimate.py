@@ -73,9 +73,9 @@ def estimate_cross_sections(
                 raise ModelError(f"'{name}' is for records, which need at least one --variable")
         sections = reading.from_targets(data)
     states, strata, sheets = sections.states, sections.strata, list(sections.sheets)
-    risks = np.zeros(sections.shares[:, 1:].shape)
+    risks, notes = np.zeros(sections.shares[:, 1:].shape), list(sections.notes)
     if mortality is not None:
-        risks, tables_read = death_risks(mortality, sections)
+        risks, tables_read = death_risks(mortality, sections, notes)
         sheets += tables_read
     apart = np.abs(states.codes[:, None] - states.codes) ** (2 if distance == "squared" else 1)
     allowed, required = rules.allowed_moves(states, forbid), rules.requirements(states, require)
@@ -113,7 +113,7 @@ def estimate_cross_sections(
     cost = (transport.cost(flows.sum(axis=3)) * flows).sum(axis=(2, 3))
     staying = np.trace(flows, axis1=2, axis2=3)
     tables["steps"] = strata.table({"age": sections.ages[:-1]}, objective=cost, staying=staying)
-    notes = [*sections.notes, *smoothing.notes]
+    notes += smoothing.notes
     if empty := int((~flows.any(axis=3)).sum()):
         notes.append(
             f"{empty:,} of {flows[..., 0].size:,} starting states hold nobody ('filled'). "
@@ -121,6 +121,7 @@ def estimate_cross_sections(
         )
     return Estimate(
         **provenance(given, sheets, notes),
+        warnings=tuple(sections.warnings),
         _found=tables,
         _sections=model.sections,
         _title=model["name"],

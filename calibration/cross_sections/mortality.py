@@ -6,13 +6,14 @@ import numpy as np
 
 from calibration.cross_sections.reading import Sections
 from calibration.estimation.records import Data, read_records
+from calibration.estimation.unused import report_unread_columns
 from jaxsim import limits
 from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, listed, located
 from jaxsim.tables.reader import Sheet
 
 
-def death_risks(data: Data, sections: Sections) -> tuple[Floats, Sequence[Sheet]]:
+def death_risks(data: Data, sections: Sections, notes: list[str]) -> tuple[Floats, Sequence[Sheet]]:
     """[stratum, age group, state]: the chance of dying before the next age group starts.
 
     The table has `age`, the yearly `qx`, and those strata and variables that it depends on.
@@ -48,4 +49,5 @@ def death_risks(data: Data, sections: Sections) -> tuple[Floats, Sequence[Sheet]
                 f"{starts[age]:g} to under {starts[age + 1]:g}{strata.of(stratum)}"
             )
         risks.append(-np.expm1((years[own].T * np.log1p(-qx[own])) @ applies[own]))
+    report_unread_columns(records, notes, {})
     return np.array(risks), records.sheets

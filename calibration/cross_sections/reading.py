@@ -16,6 +16,7 @@ from calibration.estimation.models import age_label
 from calibration.estimation.records import MISSING, Data, Records, classes, read_records, remaining
 from calibration.estimation.series import read_samples
 from calibration.estimation.strata import Strata
+from calibration.estimation.unused import report_unread_columns
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, listed, located
@@ -34,6 +35,7 @@ class Sections:
     sizes: Floats  # [stratum, age group]: effective, or NaN
     sheets: Sequence[Sheet]
     notes: Sequence[str]
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         with located(self.origin):
@@ -73,11 +75,15 @@ def from_targets(source: Any) -> Sections:
             f"{samples.place(sample)}: this stratum and age has a cross-section already. Keep one "
             "year and one survey"
         )
+    for name in ("year", "cycle", "survey"):
+        if (count := table[name].nunique()) > 1:
+            notes.append(f"the rows have {count} values of '{name}', and are read as one survey")
     shares = np.zeros((len(strata), len(bands), len(samples.states)))
     sizes = np.full(shares.shape[:2], np.nan)
     shares[stratum, age], sizes[stratum, age] = samples.shares[is_part], samples.sizes[is_part]
     states = JointStates({"state": samples.states})
-    return Sections(states, strata, bands, shares, sizes, samples.targets.sources, notes)
+    sheets, warnings = samples.targets.sources, samples.targets.warnings
+    return Sections(states, strata, bands, shares, sizes, sheets, notes, warnings)
 
 
 def from_records(
@@ -125,7 +131,8 @@ def from_records(
     totals = sums.sum(axis=2)
     shares = sums / np.where(totals > 0, totals, 1)[..., None]
     sizes = effective_size(totals, squares.sum(axis=2))
-    return Sections(states, strata, bands, shares, sizes, records.sheets, notes)
+    warnings = [f"{records.origin}: {text}" for text in report_unread_columns(records, notes)]
+    return Sections(states, strata, bands, shares, sizes, records.sheets, notes, warnings)
 
 
 def _variable(records: Records, name: str, given: Variable) -> tuple[Integers, list[str]]:

@@ -8,12 +8,14 @@ import pandas as pd
 from calibration.cycle_length.roots import converted, cycle_ratio
 from calibration.estimation.records import MISSING, Data, Records, read_records
 from calibration.estimation.result import Estimate, provenance
+from calibration.estimation.unused import report_unread_columns
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, listed, located
 from jaxsim.formula.functions import EDGE_TOLERANCE
 from jaxsim.formula.tree import fold
 
+_CLOCKS = ("year", "time", "cycle", "time_in_state")
 _NOT_KEYS = (
     *("p", "se", "lower", "upper", "count", "n", "years", "flow"),
     *("filled", "pooled", "bounded", "note", "source"),
@@ -50,12 +52,20 @@ def convert_cycle(
         new, remarks = converted(p, ratio, later, states, labels.__getitem__, nearest=nearest)
     if records.has("se") or records.has("count"):
         notes.append("the uncertainty is not converted. 'estimate panel --cycle-years' does that")
+    report_unread_columns(records, notes, {})
+    warnings = [
+        f"{records.origin}: '{name}' does not move on within the longer cycle, as only 'age' does. "
+        "Each matrix is multiplied by itself"
+        for name in keys
+        if name in _CLOCKS and ratio > 1 and keys[name].nunique() > 1
+    ]
     matrix, state, to = np.nonzero(new)
     table = keys.iloc[matrix].reset_index(drop=True)
     table = table.assign(state=np.array(states)[state], to=np.array(states)[to])
     table = table.assign(p=new[matrix, state, to], years=cycle_years)
     return Estimate(
         **provenance(given, records.sheets, [*remarks, *notes]),
+        warnings=tuple(warnings),
         _found={"transitions": table},
         _title="Transitions for another length of cycle",
         _summary=f"From a {from_years:.4g}-year cycle to a {cycle_years:.4g}-year cycle.",

@@ -45,6 +45,7 @@ class Records:
     """The rows of all parts, one after another."""
 
     parts: Sequence[Part]
+    used: set[str] = field(default_factory=set)  # the columns read so far
 
     def __len__(self) -> int:
         return sum(len(part.sheet) for part in self.parts)
@@ -61,6 +62,15 @@ class Records:
         """Whether any part has the column. Reading it is an error unless all do."""
         return any(part.column(name) in part.sheet.columns for part in self.parts)
 
+    def unread_columns(self) -> dict[str, int]:
+        """Those that hold something and were not read, with their number of distinct values."""
+        values: dict[str, set[Any]] = {}
+        for sheet in self.sheets:
+            for name, cells in sheet.columns.items():
+                if name and name not in self.used:
+                    values.setdefault(name, set()).update(cells)
+        return {name: len(cells) for name, cells in values.items() if cells - {None, ""}}
+
     def optional(self, given: str | None, usual: str) -> str | None:
         """The column that was asked for, else the usual one if it is there. "" asks for none."""
         return (usual if self.has(usual) else None) if given is None else given or None
@@ -76,14 +86,14 @@ class Records:
         for row in np.flatnonzero(faulty)[:1].tolist():
             raise ModelError(f"{self.place(row, name)}: {quoted(self._texts(name)[row])} {cause}")
 
-    def numbers(self, name: str) -> Floats:
-        """NaN where a cell is empty or has a usual mark for that. Other text is refused."""
-        columns = []
+    def numbers(self, name: str, words: Iterable[str] = ()) -> Floats:
+        """NaN where a cell is empty, or has a usual mark for that or one of the `words`."""
+        columns, marks = [], _MISSING_MARKS | set(map(fold, words))
         for part in self.parts:
-            sheet, column = part.sheet, part.column(name)
+            sheet, column = part.sheet, self._use(part, name)
             numbers, cells = sheet.numbers(column), sheet.cells(column)
             for row in np.flatnonzero(np.isnan(numbers)).tolist():
-                if cells[row] is not None and fold(str(cells[row])) not in _MISSING_MARKS:
+                if cells[row] is not None and fold(str(cells[row])) not in marks:
                     sheet.number(row, column)
             columns.append(numbers)
         return np.concatenate(columns)
@@ -114,14 +124,16 @@ class Records:
         found = {}
         for name, words in (leave_out or {}).items():
             for word in map(str, words if isinstance(words, list | tuple) else [words]):
-                parts = [matching(part.sheet, part.column(name), [word]) for part in self.parts]
+                parts = [matching(part.sheet, self._use(part, name), [word]) for part in self.parts]
                 found[f"have {name} = {word}"] = np.concatenate(parts)
                 if not any(own.any() for own in parts):
                     notes.append(f"no record has {name} = {word}, which 'leave_out' names")
         return found
 
     def bands(self, name: str) -> tuple[Floats, Floats]:
-        bands = [band[:2] for part in self.parts for band in part.sheet.bands(part.column(name))]
+        bands = [
+            band[:2] for part in self.parts for band in part.sheet.bands(self._use(part, name))
+        ]
         lower, upper = np.array(bands).T
         return lower, upper
 
@@ -183,7 +195,11 @@ class Records:
         return np.where(missing, MISSING, stratum), Strata(levels)
 
     def _texts(self, name: str) -> list[str]:
-        return [text for part in self.parts for text in part.sheet.texts(part.column(name))]
+        return [text for part in self.parts for text in part.sheet.texts(self._use(part, name))]
+
+    def _use(self, part: Part, name: str) -> str:
+        self.used.add(part.column(name))
+        return part.column(name)
 
 
 def read_records(data: Data, wanted: Iterable[str]) -> Records:

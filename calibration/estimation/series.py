@@ -11,7 +11,7 @@ from calibration.targets.reading import TargetSource, read_targets
 from calibration.targets.table import ALL, MOST_OFF, Targets, effective_sizes
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers, Mask
-from jaxsim.errors import ModelError, located
+from jaxsim.errors import ModelError, listed, located
 
 _ROUNDED = 1e-6
 
@@ -74,6 +74,13 @@ def read_samples(data: TargetSource | Sequence[TargetSource], clock: str) -> Sam
         notes.append(f"{(~is_prevalence).sum()} rows are not prevalences, and are left out")
     targets = targets.only(is_prevalence)
     rows, states = targets.table, targets.states
+    for name in targets.qualifiers:
+        if len(levels := rows[name].replace("", "everyone").unique()) > 1:
+            raise ModelError(
+                f"{targets.origin}: the column '{name}' has {listed(levels)}, and an estimate is "
+                "of one population. Give the rows of one, or choose it with 'keep' in a declaration"
+            )
+        notes.append(f"every row has {name} = {levels[0]}, so the estimate is of those people only")
     if clock not in targets.clocks:
         raise ModelError(f"{targets.origin}: this needs a column '{clock}'")
     with located(targets.origin):

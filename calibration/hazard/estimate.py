@@ -11,6 +11,7 @@ from calibration.estimation.families import FAMILIES, NO_CURVE, by_family, coeff
 from calibration.estimation.records import MISSING, Data, Records, read_records, remaining
 from calibration.estimation.result import Estimate, provenance
 from calibration.estimation.strata import Strata
+from calibration.estimation.unused import report_unread_columns
 from calibration.figures import lines_and_points
 from calibration.hazard.curves import Curve, ranked
 from jaxsim import limits
@@ -26,6 +27,10 @@ MOST_CURVES = 1000
 _METHODS = {"regression": "regression of their logarithms", "poisson": "Poisson regression"}
 _OPEN_BAND = 10  # years that a band such as 85+ is taken to span
 _DOUBTFUL = 0.2  # how far the fitted cumulative hazard may be from the observed without a warning
+_MEANINGS = {
+    "scenario|arm|among|measure|units?|per|year": "One curve runs through all its rows. See --by",
+    "population|exposure|pyrs|n|weight": "If it holds the person-years, give --person-years",
+}
 _RESULTS = (
     "lower",
     "upper",
@@ -65,13 +70,17 @@ def estimate_hazard(
     for name in (families := options.listed_once(families or CURVES)):
         options.one_of("family", name, CURVES)
     records, notes = read_records(data, ["age", value]), list[str]()
-    table, strata = _rates(records, value, by, person_years, per, ages, notes)
+    doubts = list[str]()
+    table, strata = _rates(records, value, by, person_years, per, ages, notes, doubts)
+    doubts += report_unread_columns(records, notes, _MEANINGS)
     fits, ranks, shown = [], [], []
     with located(records.origin):
         model = models.ModelFile("Incidence from a fitted hazard", ["Free", "Affected"], strata)
         for stratum in range(len(strata)):
             own, keys = table[table["stratum"] == stratum], strata.columns(stratum)
             curves, ratio = [Curve(NO_CURVE, 0.0, 0.0, np.zeros((2, 2)))], np.nan
+            if own.empty:
+                raise ModelError(f"there is no rate{strata.of(stratum)}. For no cases, give 0")
             if own["rate"].any():
                 with located(f"the curve{strata.of(stratum)}"):
                     curves = ranked(own, families, method)
@@ -93,14 +102,14 @@ def estimate_hazard(
             raise ModelError(f"every rate in '{value}' is 0")
     hazards, fitted = pd.DataFrame(fits), pd.concat(shown, ignore_index=True)
     if method == "regression" and (zeros := int((fitted["observed"] == 0).sum())):
-        notes.append(
-            f"{zeros} rates of 0 have no logarithm, and are left out. --method poisson uses them"
+        doubts.append(
+            f"{zeros} rates of 0 have no logarithm and are left out, so the hazard is too high "
+            "where cases are rare. --method poisson uses them"
         )
-    doubts = []
     if len(poor := np.flatnonzero((hazards["predicted_to_observed"] - 1).abs() > _DOUBTFUL)):
         where = listed([f"'{strata.labels[own] or value}'" for own in poor], most=4)
         doubt = f"summed over age, the curve misses the rates by over {_DOUBTFUL:.0%} for {where}"
-        doubts.append(f"{records.origin}: {doubt}. Try narrower --ages, or --method poisson")
+        doubts.append(f"{doubt}. Try narrower --ages, or --method poisson")
 
     model.cohort(table["lower"].min(), (table["lower"] + table["years"]).max(), 1)
     model["start"]["Free"] = 1
@@ -113,7 +122,7 @@ def estimate_hazard(
     )
     return Estimate(
         **provenance(given, records.sheets, notes),
-        warnings=tuple(doubts),
+        warnings=tuple(f"{records.origin}: {doubt}" for doubt in doubts),
         _found={"hazards": hazards, "ranking": pd.DataFrame(ranks), "validation": validation},
         _sections=model.sections,
         _title=model["name"],
@@ -131,14 +140,16 @@ def _rates(
     per: float,
     ages: Sequence[float] | None,
     notes: list[str],
+    warnings: list[str],
 ) -> tuple[pd.DataFrame, Strata]:
     """Each rate stands at the middle of its band: that of age 60 at 60.5."""
     sheet, (youngest, oldest) = records.sheets[0], options.span("ages", ages)
     if by is None:
+        probe = Records(records.parts)
         others = [
             n for n in sheet.columns if n not in ("age", column_name(value), "note", "source")
         ]
-        by = [n for n in others if n == "sex" or (sheet.holds_text(n) and records.levels(n)[1])]
+        by = [n for n in others if n == "sex" or (sheet.holds_text(n) and probe.levels(n)[1])]
     stratum, strata = records.strata(by)
     for name in strata.levels.keys() & _RESULTS:
         raise ModelError(f"{records.origin}: the stratum '{name}' has the name of a result")
@@ -160,6 +171,11 @@ def _rates(
     complete = table.notna().all(axis=1) & (stratum != MISSING)
     with located(records.origin):
         kept = remaining({"are of other ages": ~inside, "lack a value": ~complete}, notes)
+    if count := (inside & np.isnan(rate)).sum():
+        warnings.append(
+            f"{count} rates are empty, and are left out. If they stand for no cases or for few, "
+            "the hazard is too high"
+        )
     if count := (kept & is_open).sum():
         notes.append(f"{count} open bands are taken to span {_OPEN_BAND} years")
     table = table.assign(age=(lower + upper) / 2)[kept].sort_values("age")

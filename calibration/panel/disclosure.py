@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.panel.preparation import Panel
+from calibration.panel.pairs import Panel
 from jaxsim.arrays import Floats, Integers, Mask
 
 
@@ -30,7 +30,7 @@ class Pools:
 def pools(panel: Panel, least: int) -> Pools:
     strata, ages, states, _ = panel.shape
     # It is enough to know `least` people of each cell.
-    known = panel.pairs[["person"]].assign(cell=panel.cell).drop_duplicates()
+    known = panel.pairs[["person"]].assign(cell=panel.cell)[panel.is_seen].drop_duplicates()
     people = np.full(panel.shape, frozenset(), dtype=object)
     for cell, person in known.groupby("cell").head(least)[["cell", "person"]].to_numpy():
         people.flat[cell] |= {person}

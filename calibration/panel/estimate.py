@@ -1,18 +1,22 @@
 """`estimate_panel`: reads a panel, prepares it, estimates, and validates."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.estimation import models, options
 from calibration.estimation.families import FAMILIES
-from calibration.estimation.records import MISSING, Data, Records
+from calibration.estimation.records import Data
 from calibration.estimation.result import Estimate, provenance
-from calibration.panel import figures, reading, validation
+from calibration.estimation.unused import MEANINGS, note_idle_options, report_unread_columns
+from calibration.panel import deaths, figures, reading, validation
+from calibration.panel.agreement import warn_of_misfit
+from calibration.panel.pairs import IRREGULAR, Pairing, Panel
 from calibration.panel.preparation import Correction, Preparation
 from calibration.panel.survival import Settings
 from calibration.panel.tables import Estimator
@@ -21,8 +25,10 @@ from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError, located
 
 METHODS = ("empirical", "lowess", "multinomial", "survival")
-MOST_STATES = 30
-_IRREGULAR = 1 / 3  # of the gaps are uneven
+_METHOD_OPTIONS = {
+    "lowess": ("span",),
+    "survival": ("age_cuts", "families", "criterion", "origin", "exact_times", "neighbours"),
+}
 
 
 def estimate_panel(
@@ -32,6 +38,8 @@ def estimate_panel(
     cuts: Sequence[float] | None = None,
     states: Sequence[str] | None = None,
     method: str = "empirical",
+    dead: Sequence[str] | None = None,
+    all_deaths: bool | None = None,
     # Columns
     id: str = "id",
     age: str = "age",
@@ -94,22 +102,34 @@ def estimate_panel(
 
     waves = reading.read_waves(data, id, age, value)
     records = waves.records
-    values, edges, names = _values(records, value, cuts, states)
+    dead = None if dead is None else options.listed_once(dead)
+    values = reading.read_values(records, value, cuts, states, dead)
+    names = values.states
     stratum, strata = records.strata(by)
     pregnant, notes = records.optional(pregnant, "pregnant"), list[str]()
     weights = records.survey_weights(weight, [value, measured or ""], notes)
     columns = {"person": records.levels(id, exact=True)[0], "stratum": stratum, "age": waves.age}
-    table = pd.DataFrame(columns).assign(value=values, weight=weights)
+    table = pd.DataFrame(columns).assign(value=values.numbers, death=values.death, weight=weights)
     table = table.assign(year=np.nan if waves.year is None else waves.year, real=True, jumps=False)
     if measured:
         table["measured"] = records.numbers(measured)
     if pregnant:
         table["pregnant"] = reading.pregnancies(records, pregnant)
     reading.refuse_changing_strata(records, id, table)
+    deaths.refuse_life_after_death(records, value, table)
+    is_dead = np.isin(names, values.dead)
+    for state in deaths.find_dated_exits(table) if cuts is None else ():
+        is_dead[state] = True
+        table.loc[table["value"] == state, "death"] = state
+        notes.append(
+            f"'{names[state]}' is dated between waves and ends follow-up, so it is counted as a "
+            "death is. If it is one, name it in --dead"
+        )
+    notes += _idle_options(given, is_dead.any())
 
     with located(records.origin):
         model = models.ModelFile(f"Transitions from a panel ({method})", names, strata)
-        steps = Preparation(table, edges, strata)
+        steps = Preparation(table, values.cuts, strata)
         steps.drop_incomplete()
         if align_ages:
             steps.align_ages()
@@ -123,46 +143,55 @@ def estimate_panel(
         if max_change or max_states:
             steps.mend_jumps(max_change, max_states)
         step = step or steps.usual_gap()
+        # An entry and an exit for each person are no waves that someone could have missed.
+        has_waves = not exact_times or steps.table["person"].value_counts().max() > 2
+        steps.add_deaths(step, all_deaths if has_waves else bool(all_deaths), by_year=align_ages)
         if interpolate:
             steps.interpolate(step, interpolate)
-        tolerances = dict.fromkeys(METHODS, step / 4 if tolerance is None else tolerance)
-        uneven = steps.uneven_share(step, tolerances[method])
+        stepped = Pairing(steps, names, is_dead, step, step / 4 if tolerance is None else tolerance)
+        pairings, uneven = dict.fromkeys(METHODS, stepped), stepped.uneven_share
         # A curve can take a gap of any length, but a long one hides moves there and back.
-        if tolerance is None and (exact_times or uneven > _IRREGULAR):
-            tolerances["survival"] = np.inf
-        panel = steps.paired(names, step, tolerances[method], ages)
-        if uneven > _IRREGULAR and tolerances[method] < np.inf:
-            doubts.append(
-                f"{uneven:.0%} of the pairs are not a {step:.4g}-year step apart, and are dropped. "
-                "See --step, --tolerance and --interpolate"
-            )
+        if tolerance is None and (exact_times or uneven > IRREGULAR):
+            pairings["survival"] = Pairing(steps, names, is_dead, step, np.inf)
+        pairing = pairings[method]
+        panel = pairing.panel(ages)
+        log = pd.DataFrame(steps.log + pairing.log, columns=["what", "action", "count"])
+        doubts += steps.warnings + pairing.warn_of_selection(exact_times)
+        if all_deaths is None and has_waves:
+            doubts += pairing.warn_of_lost()
         limits.refuse_above(limits.TABLE_ROWS, math.prod(panel.shape), "rows of transitions")
         models.refuse_large_resamples(resamples * math.prod(panel.shape))
 
         years = cycle_years or step
         model.cohort(panel.ages[0], panel.ages[-1] + 1, years)
-        model.years_in(names)
-        estimator = Estimator(panel, model, span, settings, notes=notes)
-        if uneven and tolerances[method] == np.inf:
+        model["dead"].extend(values.dead)
+        model.years_in([name for name in names if name not in values.dead])
+        estimator = Estimator(panel, model, span, settings, notes=notes, warnings=doubts)
+        if uneven and panel.has_any_gap:
             notes.append(f"pairs of every gap are used; {uneven:.0%} are uneven")
-        for name in np.array(names)[estimator.final_states]:
+        for name in np.array(names)[estimator.final_states & ~is_dead]:
             notes.append(f"nobody has a record after one in '{name}', so all stay there")
         points = {method: estimator.point(method)}
         if method == "survival":
-            estimator.by_curves(years, resamples, random)
+            p = estimator.by_curves(years, resamples, random)
         else:
-            estimator.by_counts(method, years, nearest, resamples, random)
+            p = estimator.by_counts(method, years, nearest, resamples, random)
         estimator.start()
+
+    with suppress(ModelError):  # with gaps of any length, none need be a step long
+        seen = stepped.panel(ages) if panel.has_any_gap else panel
+        p = _at_ages(estimator.over_one_step(method, p, years), panel, seen)
+        if not (neighbours and method == "survival"):  # which departs from the pairs on purpose
+            doubts += warn_of_misfit(seen, p, least, is_fitted=seen is panel or not uneven)
+    doubts += report_unread_columns(records, notes, MEANINGS | deaths.DEATH_COLUMNS)
 
     for other in [name for name in METHODS if compare and name != method]:
         try:
-            own = replace(steps, log=[]).paired(names, step, tolerances[other], ages)
-            at = np.clip(panel.ages, own.ages[0], own.ages[-1]) - own.ages[0]
-            points[other] = Estimator(own, model, span, settings).point(other)[:, at]
+            own = pairings[other].panel(ages)
+            points[other] = _at_ages(Estimator(own, model, span, settings).point(other), own, panel)
         except ModelError as error:
             notes.append(f"'{other}' is left out of the validation: {error}")
     replay = validation.replayed(panel, {m: points[m] for m in METHODS if m in points}, least)
-    log = pd.DataFrame(steps.log, columns=["what", "action", "count"])
     errors = validation.percentage_errors(replay)
     checks = {"preparation": log, "validation": replay.drop(columns="first"), "errors": errors}
     by_state = errors.pivot_table("mean_percentage_error", "method", "state", sort=False).round(2)
@@ -183,16 +212,26 @@ def estimate_panel(
     )
 
 
-def _values(
-    records: Records, column: str, cuts: Sequence[float] | None, states: Sequence[str] | None
-) -> tuple[Floats, Sequence[float], list[str]]:
-    """The values, their cuts and the states. Named states stand as their numbers."""
-    state, names = records.states(column, cuts, states, MOST_STATES)
-    if len(names) < 2:
-        raise ModelError(f"{records.origin}: column '{column}' has fewer than two states")
-    if cuts is not None:
-        return records.numbers(column), cuts, names
-    return np.where(state == MISSING, np.nan, state), np.arange(0.5, len(names) - 1).tolist(), names
+def _at_ages(p: Floats, source: Panel, target: Panel) -> Floats:
+    """Probabilities for the ages of one panel, at those of another."""
+    return p[:, np.clip(target.ages, source.ages[0], source.ages[-1]) - source.ages[0]]
+
+
+def _idle_options(given: Mapping[str, Any], has_deaths: bool) -> list[str]:
+    idle = {
+        f"without --method {method}": names
+        for method, names in _METHOD_OPTIONS.items()
+        if method != given["method"]
+    }
+    if given["cycle_years"] is None:
+        idle["without --cycle-years"] = ("nearest",)
+    if not has_deaths:
+        idle["without a dead state"] = ("all_deaths",)
+    return [
+        note
+        for reason, names in idle.items()
+        for note in note_idle_options(estimate_panel, given, names, reason)
+    ]
 
 
 def _likely_codes(steps: Preparation) -> list[str]:

@@ -24,6 +24,7 @@ class Spells:
     weight: Floats
     person: Integers
     exact: bool  # the event fell at `exit`, and not at some time since `entry`
+    overlap: bool = False  # some spells of a person cover the same time
 
     @cached_property
     def _distinct(self) -> tuple[Integers, Floats, Integers, Integers, Mask, Array]:
@@ -70,15 +71,15 @@ class Fit:
 def fitted(family: Family, spells: Spells) -> Fit | None:
     """The most likely curve, or None if the likelihood has no peak.
 
-    The covariance is the inverse of the information. That is wrong for survey weights, so with
-    them it is the sandwich estimate, clustered by person.
+    The covariance is the inverse of the information. That is wrong for survey weights and for
+    spells that overlap, so with them it is the sandwich estimate, clustered by person.
     """
     rate = spells.weight @ spells.event / (spells.weight @ (spells.exit - spells.entry))
     if (peak := _peak(family, spells, family.start(float(rate)))) is None:
         return None
     free, height, information = peak
     covariance: Array = np.linalg.inv(information)
-    if np.ptp(spells.weight) > 0:
+    if np.ptp(spells.weight) > 0 or spells.overlap:
         influence = covariance @ spells.scores(family, free)
         covariance = influence @ influence.T
     else:

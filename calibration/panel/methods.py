@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from calibration.estimation import regression
-from calibration.panel.preparation import Panel
+from calibration.panel.pairs import Panel
 from jaxsim.arrays import Floats, Integers
 
 

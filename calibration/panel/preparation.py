@@ -1,8 +1,7 @@
-"""From records to pairs of consecutive waves, counting every record that is dropped or changed."""
+"""Cleans the records of a panel, counting every one that is dropped or changed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,64 +10,32 @@ import pandas as pd
 from calibration.estimation import options
 from calibration.estimation.records import MISSING, classes
 from calibration.estimation.strata import Strata
+from calibration.panel.deaths import FollowUp, commonest_gap, describe_follow_up
 from jaxsim import limits
-from jaxsim.arrays import Floats, Integers, Mask
+from jaxsim.arrays import Floats, Mask
 from jaxsim.errors import ModelError, listed, unknown
 from jaxsim.formula.tree import fold
 
 # An intercept and a slope: for everyone, or by the level of a stratum.
 Correction: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]]
-_ROUNDING = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """`records` has person, stratum, age, year, state, weight and `real`, by person and age.
-
-    `pairs` has person, stratum, age, end_age, state, to and weight.
-    """
-
-    records: pd.DataFrame
-    pairs: pd.DataFrame
-    states: list[str]
-    strata: Strata
-    step: float  # years between waves
-
-    @cached_property
-    def ages(self) -> Integers:
-        """Every whole age from the youngest at which a pair starts to the oldest."""
-        return np.arange(int(self.pairs["age"].min()), int(self.pairs["age"].max()) + 1)
-
-    @property
-    def people(self) -> int:
-        """Who have a pair. They are numbered from 0."""
-        return int(self.pairs["person"].max()) + 1
-
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        return len(self.strata), len(self.ages), len(self.states), len(self.states)
-
-    @cached_property
-    def cell(self) -> Integers:
-        """Each pair's place in a flat array [stratum, age, state, to]."""
-        age = self.pairs["age"].to_numpy().astype(int) - self.ages[0]
-        stratum, state, to = (self.pairs[name].to_numpy() for name in ("stratum", "state", "to"))
-        return np.ravel_multi_index((stratum, age, state, to), self.shape)
-
-    def sums(self, amounts: Any = None) -> Floats:
-        """Of an amount for each pair, or else of pairs, by [stratum, age, state, to]."""
-        sums = np.bincount(self.cell, amounts, minlength=int(np.prod(self.shape)))
-        return sums.reshape(self.shape).astype(float)
+ROUNDING = 1e-9
 
 
 @dataclass(eq=False)
 class Preparation:
-    """Its steps change `table`, which has a row for each record, and write to `log`."""
+    """Its steps change `table`, which has a row for each record, and write to `log`.
+
+    Deaths are set aside first, so that no rule about measurements can drop one. They come back as
+    the columns `death` (the state) and `death_age` of the person's living records.
+    """
 
     table: pd.DataFrame
     cuts: Sequence[float]  # of `value`, which for named states is their number
     strata: Strata
     log: list[tuple[str, str, int]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    follow_up: FollowUp = field(default_factory=FollowUp)
+    _deaths: pd.DataFrame = field(default_factory=pd.DataFrame)  # by person
 
     def count(self, what: str, action: str, amount: Any) -> None:
         self.log.append((what, action, int(amount)))
@@ -81,12 +48,63 @@ class Preparation:
 
     def drop_incomplete(self) -> None:
         self.count("records", "read", len(self.table))
+        people = self.table.groupby("person")
+        self.table = self.table.assign(
+            stratum=people["stratum"].transform("max"),  # for the records that do not repeat it
+            entry_age=people["age"].transform("min"),
+        )
+        self._set_deaths_aside()
         values = [name for name in ("value", "measured") if name in self.table]
         self.drop("records with no value", self.table[values].isna().all(axis=1))
         unplaced = (self.table[["person", "stratum"]] == MISSING).any(axis=1)
         self.drop("records with no id, age or stratum", unplaced | self.table["age"].isna())
+        table = self.table.sort_values(["person", "age", "year"], kind="stable")
+        # A pair takes the weight of its first record. Its last may have none because of the move.
+        weight = table.groupby("person")["weight"].ffill()
+        self.table = table.assign(has_weight=table["weight"].notna(), weight=weight)
         self.drop("records with no weight", self.table["weight"].isna())
-        self.table = self.table.sort_values(["person", "age", "year"], kind="stable")
+
+    def _set_deaths_aside(self) -> None:
+        is_death = (self.table["death"] != MISSING) & (self.table["person"] != MISSING)
+        deaths = self.table[is_death].sort_values(["year", "age"], kind="stable")
+        self._deaths = deaths.drop_duplicates("person").set_index("person")
+        self.table = self.table[~is_death]
+        if self.table.empty:
+            raise ModelError("every record is of a death")
+        if is_death.any():
+            self.count("records that repeat a death", "dropped", len(deaths) - len(self._deaths))
+
+    def add_deaths(self, step: float, all_deaths: bool | None, *, by_year: bool) -> None:
+        """Also finds the `years_left` from each record to the last wave of the study."""
+        table = self.table
+        last = table.drop_duplicates("person", keep="last").set_index("person")
+        deaths = self._deaths[self._deaths.index.isin(last.index)]
+        last = last.loc[deaths.index]
+        ages, years = deaths["age"] - last["age"], deaths["year"] - last["year"]
+        gaps = (years.fillna(ages) if by_year else ages.fillna(years)).clip(lower=0)
+        if len(self._deaths):
+            alone = len(self._deaths) - len(deaths)
+            self.count("records of a death with no living record", "dropped", alone)
+            self.count("records of a death", "kept", len(deaths))
+        if undated := int(gaps.isna().sum()):
+            self.warnings.append(
+                f"{undated:,} deaths have no age or year, and are put in the step after the "
+                "person's last record. If some were later, mortality is too high"
+            )
+        gaps = gaps.fillna(step)
+        wave_gaps = self._gaps()[self._joined()]
+        self.follow_up = describe_follow_up(gaps.to_numpy(), wave_gaps, step, all_deaths)
+        # Without dates, everyone is taken to have entered at the first wave.
+        is_dated = (
+            table["year"].notna().all() and table["year"].diff()[table.duplicated("person")].any()
+        )
+        clock = table["year"] if is_dated else table["age"] - table["entry_age"]
+        self.table = table.assign(
+            death=deaths["death"].reindex(table["person"], fill_value=MISSING).to_numpy(),
+            death_age=(last["age"] + gaps).reindex(table["person"]).to_numpy(),
+            years_left=clock.max() - clock,
+            carried=False,
+        )
 
     def drop_invalid(self, valid: Sequence[float]) -> None:
         lowest, highest = options.span("valid", valid)
@@ -163,7 +181,7 @@ class Preparation:
             change = np.abs(value[end] - value[start])
             states = np.abs(classes(value[end], self.cuts) - classes(value[start], self.cuts))
             too_fast = change > (most_change or np.inf) * np.maximum(
-                age[end] - age[start], _ROUNDING
+                age[end] - age[start], ROUNDING
             )
             return too_fast | (states > (most_states or np.inf))
 
@@ -184,55 +202,38 @@ class Preparation:
         gaps = self._gaps()[self._joined()]
         if not len(gaps):
             raise ModelError("nobody has two records at different ages, so this is not a panel")
-        unit = 1 if np.median(gaps) > 0.75 else 12
-        return max(1, int(np.bincount(np.rint(gaps * unit).astype(int)).argmax())) / unit
-
-    def uneven_share(self, step: float, tolerance: float) -> float:
-        return float(self._uneven(step, tolerance).sum() / max(1, self._joined().sum()))
+        return commonest_gap(gaps)
 
     def interpolate(self, step: float, longest: float) -> None:
-        """MOON's way: between distant waves, a record every `step` on the straight line."""
-        gaps = self._gaps()
-        filled = self._joined() & (gaps <= longest + _ROUNDING) & ~self._column("jumps")
-        copies = np.where(filled, np.maximum(np.rint(gaps / step), 1), 1).astype(int)
+        """MOON's way: between distant waves, a record every `step` on the straight line.
+
+        Survivors so gain pairs that the dead would lack. The last value before a death is
+        therefore `carried` forward, and so is every other where all deaths are known.
+        """
+        gaps, joined = self._gaps(), self._joined()
+        filled = joined & (gaps <= longest + ROUNDING) & ~self._column("jumps")
+        copies = np.where(filled, np.rint(gaps / step), 1)
+        if len(self._deaths):
+            self.follow_up = replace(self.follow_up, covers_gaps=True)
+            alive = np.where(joined, gaps, self._column("death_age") - self._column("age"))
+            is_carried = ~filled & (self.follow_up.is_complete | (alive <= longest + ROUNDING))
+            span = np.fmin(alive, np.minimum(longest, self._column("years_left")))
+            copies = np.where(is_carried, np.ceil(span / step - ROUNDING), copies)
+        copies = np.maximum(copies, 1).astype(int)
         limits.refuse_above(10 * limits.TABLE_ROWS, copies.sum(), "records after interpolation")
         source = np.repeat(np.arange(len(gaps)), copies)
         years = (np.arange(len(source)) - np.repeat(copies.cumsum() - copies, copies)) * step
         change = np.append(np.diff(self._column("value")), 0)
         slope = np.divide(change, gaps, out=np.zeros(len(gaps)), where=filled)
-        table = self.table.iloc[source]
+        table = self.table.iloc[source].reset_index(drop=True)
         self.table = table.assign(
-            age=table["age"] + years, value=table["value"] + slope[source] * years, real=years == 0
+            age=table["age"] + years,
+            value=table["value"] + slope[source] * years,
+            years_left=table["years_left"] - years,
+            real=years == 0,
+            carried=(years > 0) & ~filled[source],
         )
         self.count("records between distant waves", "added", (years > 0).sum())
-
-    def paired(
-        self, states: list[str], step: float, tolerance: float, ages: Sequence[float] | None
-    ) -> Panel:
-        youngest, oldest = options.span("ages", ages)
-        records = self.table.assign(state=classes(self._column("value"), self.cuts))
-        age, kept = self._column("age"), self._joined()
-        self.count("records", "kept", len(records))
-        alone = ~kept & ~np.roll(kept, 1)
-        self.count("people with one record, and so no pair", "dropped", alone.sum())
-        self.count("pairs of consecutive records", "made", kept.sum())
-        reasons = {
-            f"pairs not one {step:.4g}-year step apart": self._uneven(step, tolerance),
-            "pairs with an implausible jump": self._column("jumps"),
-            "pairs that start at other ages": (age < youngest) | (np.floor(age) > oldest),
-        }
-        for what, dropped in reasons.items():
-            self.count(what, "dropped", (kept & dropped).sum())
-            kept = kept & ~dropped
-            if not kept.any():
-                raise ModelError(f"no pair of records is left once the {what} are dropped")
-        self.count("pairs", "kept", kept.sum())
-        first = np.flatnonzero(kept)
-        pairs = records.iloc[first][["person", "stratum", "age", "state", "weight"]]
-        pairs = pairs.assign(end_age=age[first + 1], to=records["state"].to_numpy()[first + 1])
-        pairs["person"] = pd.factorize(pairs["person"])[0]
-        pairs["weight"] /= pairs["weight"].mean()
-        return Panel(records, pairs.reset_index(drop=True), states, self.strata, step)
 
     def _column(self, name: str) -> Any:
         return self.table[name].to_numpy()
@@ -240,9 +241,6 @@ class Preparation:
     def _joined(self) -> Mask:
         """Whether the next record is of the same person."""
         return np.append(np.diff(self._column("person")) == 0, False)
-
-    def _uneven(self, step: float, tolerance: float) -> Mask:
-        return self._joined() & (np.abs(self._gaps() - step) > tolerance + _ROUNDING)
 
     def _gaps(self) -> Floats:
         return np.append(np.diff(self._column("age")), 0.0)

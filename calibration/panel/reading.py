@@ -1,17 +1,22 @@
 """A panel in the long or the wide layout, as one row for each person and wave."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from calibration.estimation import options
 from calibration.estimation.records import MISSING, Data, Part, Records, read_records
-from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError, quoted
+from calibration.panel.deaths import is_death
+from jaxsim import limits
+from jaxsim.arrays import Floats, Integers, Mask
+from jaxsim.errors import ModelError, quoted, unknown
 from jaxsim.formula.tree import fold
 from jaxsim.tables.reader import Sheet, column_name
 
+MOST_STATES = 30
 _WAVE = re.compile(r"(.+?)_?(\d+)")
 _EARLIEST_YEAR = 1800
 _NOT_PREGNANT = ("0", "0.0", "no", "n", "false")
@@ -24,6 +29,46 @@ class Waves:
     records: Records
     age: Floats
     year: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    numbers: Floats  # for each record; named states stand as their numbers
+    death: Integers  # for each record: its state if that is a death, or MISSING
+    cuts: Sequence[float]
+    states: list[str]
+    dead: list[str]
+
+
+def read_values(
+    records: Records,
+    column: str,
+    cuts: Sequence[float] | None,
+    states: Sequence[str] | None,
+    dead: Sequence[str] | None,
+) -> Values:
+    """Unless `dead` names the deaths, they are the states or the words that are called so."""
+    if cuts is None:
+        state, names = records.states(column, None, states, MOST_STATES)
+        numbers = np.where(state == MISSING, np.nan, state)
+        cuts, spellings = np.arange(0.5, len(names) - 1).tolist(), {fold(n): n for n in names}
+        for name in (name for name in dead or () if fold(name) not in spellings):
+            raise unknown("dead state", name, names)
+        dead = [*filter(is_death, names)] if dead is None else [spellings[fold(n)] for n in dead]
+    else:
+        if dead is None:
+            dead = [*filter(is_death, records.levels(column)[1])]
+        if states is not None:
+            states = [name for name in states if fold(name) not in map(fold, dead)]
+        names = [*options.named_classes(column, cuts, states), *dead]
+        limits.refuse_above(MOST_STATES, len(names), "states")
+        numbers = records.numbers(column, dead)
+    if len(names) < 2:
+        raise ModelError(f"{records.origin}: column '{column}' has fewer than two states")
+    death = np.full(len(records), MISSING)
+    for name in dead:
+        death[records.holds(column, name)] = names.index(name)
+    return Values(numbers, death, cuts, names, list(dead))
 
 
 def read_waves(data: Data, person: str, age: str, value: str) -> Waves:

@@ -11,8 +11,9 @@ import pandas as pd
 from calibration.estimation import options
 from calibration.estimation.families import FAMILIES, NO_CURVE, coefficient_columns
 from calibration.estimation.models import age_label
+from calibration.estimation.records import MISSING
 from calibration.panel.likelihood import Fit, Spells, fitted
-from calibration.panel.preparation import Panel
+from calibration.panel.pairs import Panel
 from jaxsim.arrays import Floats
 from jaxsim.errors import ModelError
 
@@ -58,7 +59,10 @@ class Survival:
         self._constant, self._withheld = 0, 0
         pairs, first, end = panel.pairs, int(panel.ages[0]), int(panel.ages[-1]) + 1
         if settings.neighbours:
-            pairs = pairs.assign(to=pairs["state"] + np.sign(pairs["to"] - pairs["state"]))
+            living = np.flatnonzero(~panel.is_dead)
+            rank = np.searchsorted(living, pairs["state"]) + np.sign(pairs["to"] - pairs["state"])
+            nearest = living.take(rank, mode="clip")
+            pairs = pairs.assign(to=np.where(pairs["to"].isin(living), nearest, pairs["to"]))
         if settings.origin is not None and not -np.inf < settings.origin <= first:
             raise ModelError(f"origin: expected an age up to the youngest, {first}")
         made = set(map(tuple, pairs[["state", "to"]].drop_duplicates().to_numpy().tolist()))
@@ -82,10 +86,7 @@ class Survival:
             movers = own["person"][own["to"] == to].nunique()
             self._withheld += 0 < movers < settings.min_people
             if movers >= max(1, settings.min_people):
-                entry, exit = (own[name].to_numpy() - origin for name in ("age", "end_age"))
-                weight, person = own["weight"].to_numpy(), own["person"].to_numpy()
-                event = own["to"].to_numpy() == to
-                spells[stratum] = Spells(entry, exit, event, weight, person, settings.exact_times)
+                spells[stratum] = self._spells(own, to, origin)
         family, fits = NO_CURVE, dict[int, Fit]()
         if spells:
             keys = {"state": names[state], "to": names[to], "age": age_label(*band)}
@@ -93,6 +94,27 @@ class Survival:
         for stratum in range(len(self.panel.strata)):
             chosen = (family, fits[stratum]) if stratum in fits else (NO_CURVE, _NO_FIT)
             self._curves.append(_Curve(stratum, state, to, band, origin, *chosen))
+
+    def _spells(self, pairs: pd.DataFrame, to: int, origin: float) -> Spells:
+        panel, exact = self.panel, self.settings.exact_times
+        is_dated = panel.has_any_gap and panel.follow_up.is_mostly_dated
+        if panel.is_dead[to]:
+            exact = exact or is_dated
+        else:
+            dies, is_seen = pairs["to"].isin(np.flatnonzero(panel.is_dead)), pairs["to"] != MISSING
+            if not is_seen.all():
+                # Only some survivors show where they went, so only as many of the dead count.
+                seen = pairs["weight"][is_seen & ~dies].sum() / pairs["weight"][~dies].sum()
+                pairs = pairs.assign(weight=pairs["weight"] * np.where(dies, seen, 1))
+            if is_dated and not exact:  # a move is seen at a wave, so the dead count until one
+                steps = np.ceil((pairs["end_age"] - pairs["age"]) / panel.step - 1e-9)
+                next_wave = pairs["age"] + steps * panel.step
+                pairs = pairs.assign(end_age=next_wave.where(dies, pairs["end_age"]))
+            pairs = pairs[is_seen]
+        entry, exit = (pairs[name].to_numpy() - origin for name in ("age", "end_age"))
+        weight, person = pairs["weight"].to_numpy(), pairs["person"].to_numpy()
+        overlap = bool(((np.diff(person) == 0) & (entry[1:] < exit[:-1] - 1e-9)).any())
+        return Spells(entry, exit, pairs["to"].to_numpy() == to, weight, person, exact, overlap)
 
     def _best(
         self, spells: dict[int, Spells], keys: dict[str, str], people: int
@@ -137,11 +159,17 @@ class Survival:
                 self._constant
             ),
             f"curves are 0 ('{NO_CURVE}'), as nobody of that stratum and band moves so": absent,
-            f"curves are withheld, and so 0 ('{NO_CURVE}'), as too few people move so": (
-                self._withheld
-            ),
         }
         return [f"{count} {what}" for what, count in counted.items() if count]
+
+    def warnings(self) -> list[str]:
+        what = f"curves are withheld, and so 0 ('{NO_CURVE}'), as too few people move so"
+        return [f"{self._withheld} {what}"] if self._withheld else []
+
+    @property
+    def has_separate_moves(self) -> bool:
+        """No state has a part in two moves, so each curve holds for a cycle of any length."""
+        return len(set(np.ravel(self.moves))) == 2 * len(self.moves)
 
     def ranking(self) -> pd.DataFrame:
         table = pd.DataFrame(self._ranks, columns=[*_RANKING, "status"])

@@ -12,7 +12,7 @@ from calibration.cycle_length import roots
 from calibration.estimation import intervals, models
 from calibration.estimation.families import by_family
 from calibration.panel import disclosure, methods
-from calibration.panel.preparation import Panel
+from calibration.panel.pairs import Panel
 from calibration.panel.survival import Settings, Survival
 from jaxsim.arrays import Array, Floats, Integers, Mask
 from jaxsim.errors import ModelError
@@ -26,6 +26,7 @@ class Estimator:
     settings: Settings
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def _weight(self) -> Floats:
@@ -68,7 +69,8 @@ class Estimator:
     @cached_property
     def final_states(self) -> Mask:
         """Those that people reach and are never seen in again, such as death."""
-        return np.asarray(self._counts.any(axis=(0, 1, 2)) & ~self._counts.any(axis=(0, 1, 3)))
+        is_reached = self._counts.any(axis=(0, 1, 2)) | self.panel.is_dead
+        return np.asarray(is_reached & ~self._counts.any(axis=(0, 1, 3)))
 
     def _with_stays(self, p: Floats) -> Floats:
         return np.where(self.final_states[:, None], np.eye(p.shape[-1]), p)
@@ -85,28 +87,41 @@ class Estimator:
                 f"{self.panel.strata.of(stratum)}. Use fewer states or strata, or other cuts"
             )
 
-    def by_curves(self, years: float, draws: int, random: np.random.Generator) -> None:
-        survival, model = self._survival, self.model
+    def by_curves(self, years: float, draws: int, random: np.random.Generator) -> Floats:
+        """Like `by_counts`, this returns the probabilities for a cycle of so many years."""
+        survival, model, step = self._survival, self.model, self.panel.step
         self.tables |= {"survival_fits": survival.fits(), "ranking": survival.ranking()}
         self.notes += survival.notes()
-        drawn = survival.drawn(years, draws, random)
+        self.warnings += survival.warnings()
+        # A curve fitted to waves gives the net moves of a step. Over another time people move
+        # there and back, or on, more or less often, so the matrix is converted as a whole.
+        is_read = years == step or survival.has_separate_moves or self.settings.exact_times
+        drawn = survival.drawn(years if is_read else step, draws, random)
         if len(drawn) < draws:
             self.notes.append(
                 f"{draws - len(drawn)} of {draws} draws of the curves give no valid probabilities, "
                 "and are left out of the intervals"
             )
-        self._transitions(
-            survival.probabilities(years), drawn[: len(drawn) * (len(drawn) > 1)], years
-        )
+        drawn = drawn[: len(drawn) * (len(drawn) > 1)]
+        if not is_read:
+            self.notes.append(
+                f"the curves describe a {step:.4g}-year step, so the model reads their converted "
+                "matrices in transitions.csv"
+            )
+            p, drawn = self._converted(survival.probabilities(step), drawn, years, nearest=True)
+            self._tabulate(p, drawn, years)
+            return p
+        self._transitions(p := survival.probabilities(years), drawn, years)
         model.table("fit", "survival_fits", ["state", "to", "age"], uncertain=[models.COVARIANCE])
         families = self.tables["survival_fits"]["family"]
         model["formulas"].update(t="age - fit.origin", p_move=by_family("fit", "t", families))
         for state, to in survival.moves:
             model["transitions"][f"{model.states[state]} -> {model.states[to]}"] = "p_move"
+        return p
 
     def by_counts(
         self, name: str, years: float, nearest: bool, resamples: int, random: np.random.Generator
-    ) -> None:
+    ) -> Floats:
         panel, method = self.panel, self._method(name)
         p = self._with_stays(method(self._counts))
         counts = methods.resampled_counts(panel, self._weight, resamples, random)
@@ -118,12 +133,27 @@ class Estimator:
         flags = self._diagnostics(name, method)
         if years != panel.step:
             p, resampled = self._converted(p, resampled, years, nearest)
+        self._tabulate(p, resampled, years, **flags)
+        return p
+
+    def _tabulate(self, p: Floats, resampled: Floats, years: float, **flags: Any) -> None:
+        """For a model that reads its transitions from a table."""
+        model, formula = self.model, "moves.p"
         self._transitions(p, resampled, years, **flags)
-        self.model.table("moves", "transitions", ["age", "state", "to"])
-        self.model["transitions"]["* -> *"] = "moves.p"
-        if resamples:
-            self.model["transitions"]["* -> *"] = self.model.resampled("moves", "p", resamples)
-            self.tables["resamples"] = models.resampled_moves(panel.strata, self._axes, resampled)
+        model.table("moves", "transitions", ["age", "state", "to"])
+        if len(resampled):
+            formula = model.resampled("moves", "p", len(resampled))
+            self.tables["resamples"] = models.resampled_moves(model.strata, self._axes, resampled)
+        for to in ["*", *model["dead"]]:
+            model["transitions"][f"* -> {to}"] = formula
+
+    def over_one_step(self, method: str, p: Floats, years: float) -> Floats:
+        """What the model's own cycles, with probabilities `p`, make of a step between waves."""
+        cycles = self.panel.step / years
+        is_exact = method == "survival" and self._survival.has_separate_moves
+        if is_exact or abs(cycles - round(cycles)) > 1e-3:
+            return self.point(method)
+        return np.linalg.matrix_power(p, round(cycles))
 
     def _diagnostics(self, name: str, method: Callable[[Floats], Floats]) -> dict[str, Any]:
         """Says what the method had to change, and gives the columns that flag it."""
@@ -139,8 +169,8 @@ class Estimator:
         flags = self._flag("filled", filled, "have no pair, and are filled from the previous age")
         if self._pools:
             flags |= self._flag("pooled", self._pools.is_pooled, "are pooled with other ages")
-            if withheld := int((self.panel.sums() * self._pools.withheld).sum()):
-                self.notes.append(
+            if withheld := round((self.panel.sums() * self._pools.withheld).sum()):
+                self.warnings.append(
                     f"{withheld} pairs are left out, as too few people make their move at any age"
                 )
         return flags
@@ -196,7 +226,13 @@ class Estimator:
         spread = intervals.spread(p, resampled)
         pairs = self._shown(self.panel.sums()).sum(axis=-1, keepdims=True)
         count = intervals.dirichlet_counts(p, spread["se"], pairs)
-        columns = {"p": p, **spread, "count": count, "n": pairs.astype(int), "years": years}
+        columns = {
+            "p": p,
+            **spread,
+            "count": count,
+            "n": np.rint(pairs).astype(int),
+            "years": years,
+        }
         table = self.panel.strata.table(self._axes, **columns, **flags)
         self.tables = {"transitions": table, **self.tables}
 

@@ -2,14 +2,15 @@
 
 Each person starts in the state first observed, and counts in the waves that they answered, with
 their weight. The simulation is carried out in expectation, so it has no Monte Carlo error.
+The dead count in every later wave, in the proportion in which the living answered it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from calibration.panel.preparation import Panel
+from calibration.panel.pairs import Panel
 from jaxsim.arrays import Floats
 
 _MOST_WAVES = 200
@@ -17,9 +18,9 @@ _MOST_WAVES = 200
 
 def replayed(panel: Panel, methods: Mapping[str, Floats], min_people: int) -> pd.DataFrame:
     """By method, wave and state: the observed and the simulated prevalence."""
-    records = panel.records
-    inside = records["age"].between(panel.ages[0], panel.ages[-1] + 1 + panel.step, "left")
-    records = records[inside & records["real"]]
+    records = panel.records[panel.records["real"]]
+    end_age = panel.ages[-1] + 1 + panel.step
+    records = records[records["age"].between(panel.ages[0], end_age, "left")]
     first = records.groupby("person")[["age", "state"]].transform("first")
     steps = np.rint((records["age"] - first["age"]) / panel.step).astype(int)
     year = records["year"]
@@ -30,6 +31,8 @@ def replayed(panel: Panel, methods: Mapping[str, Floats], min_people: int) -> pd
         first_age=first["age"].astype(int) - panel.ages[0],
         first_state=first["state"],
     )
+    if panel.is_dead.any():
+        visits = pd.concat([visits, *_visits_of_the_dead(panel, visits, end_age)])
     alike = visits.groupby(["wave", "steps", "stratum", "first_age", "first_state"])["weight"].sum()
     groups = alike.reset_index()
     wave, waves = pd.factorize(groups["wave"], sort=True)
@@ -54,6 +57,37 @@ def replayed(panel: Panel, methods: Mapping[str, Floats], min_people: int) -> pd
         }
         tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)
+
+
+def _visits_of_the_dead(
+    panel: Panel, visits: pd.DataFrame, end_age: float
+) -> Iterator[pd.DataFrame]:
+    """A record at each wave after a death, weighted by the chance of being seen there if alive."""
+    people, step = visits.drop_duplicates("person").set_index("person"), panel.step
+    last_seen = visits.groupby("person")["steps"].max()
+    slack = 1e-9 if panel.follow_up.is_mostly_dated else 0.25
+    death = np.ceil((people["death_age"] - people["age"]) / step - slack).clip(lower=last_seen + 1)
+    death = death.fillna(np.inf)
+    last_due = np.minimum(
+        people["years_left"] / step + 0.25, (end_age - people["age"]) / step - 1e-9
+    )
+    is_traced = np.isfinite(death) | panel.follow_up.is_complete
+    last_known = np.where(is_traced, np.inf, last_seen)
+    waves, weight = np.unique(visits["wave"]), people["weight"]
+    is_by_year = not visits["wave"].equals(visits["steps"])
+    retained = pd.Series(1.0, people.index)  # since their death, of those who lived on
+    for number in range(1, visits["steps"].max() + 1):
+        is_due, is_known = last_due >= number, last_known >= number
+        at_risk = is_due & (death >= number) & (last_known >= number - 1)
+        alive = weight[is_due & is_known & (death > number)].sum()
+        if not alive:
+            return
+        retained[death < number] *= weight[at_risk & is_known].sum() / weight[at_risk].sum()
+        answered = weight[visits["person"][visits["steps"] == number].unique()].sum() / alive
+        dead = people.assign(weight=weight * retained * answered)[is_due & (death <= number)]
+        due = dead["wave"].to_numpy() + number * (step if is_by_year else 1)
+        wave = waves[np.searchsorted((waves[:-1] + waves[1:]) / 2, due)]
+        yield dead.assign(wave=wave, steps=number, state=dead["death"])
 
 
 def _expected(panel: Panel, p: Floats, groups: pd.DataFrame) -> Floats:

@@ -24,7 +24,7 @@ def from_measures(records: Records, height: str, body_weight: str, units: str) -
     """Infinite where a measure is one that nobody has. Each file may have cm or m."""
     metres, kilograms, (least, most) = UNITS[units]
     found = []
-    for own in (Records([part]) for part in records.parts):
+    for own in (Records([part], records.used) for part in records.parts):
         tall, mass = own.numbers(height), own.numbers(body_weight) * kilograms
         if not (is_given := ~np.isnan(tall + mass)).any():
             raise ModelError(f"{own.origin}: no record has both '{height}' and '{body_weight}'")
@@ -40,6 +40,11 @@ def from_measures(records: Records, height: str, body_weight: str, units: str) -
             )
         found.append(np.where(is_given & ~is_possible, np.inf, bmi))
     return np.concatenate(found)
+
+
+def are_bmi_cuts(cuts: Sequence[float]) -> bool:
+    """Those of a percentile, a z-score or a change in BMI are not, and any value may be real."""
+    return _POSSIBLE[0] < min(cuts, default=0) < 60
 
 
 def is_impossible(bmi: Floats) -> Mask:

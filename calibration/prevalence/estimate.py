@@ -11,6 +11,7 @@ from calibration.estimation import options
 from calibration.estimation.models import age_label
 from calibration.estimation.records import MISSING, Data, Source, classes, read_records, remaining
 from calibration.estimation.result import Estimate, provenance
+from calibration.estimation.unused import note_idle_options, report_unread_columns
 from calibration.prevalence import bmi, design
 from calibration.targets.figures import overlay
 from jaxsim.errors import ModelError, located
@@ -19,6 +20,7 @@ from jaxsim.model.states import refuse_clashes
 from jaxsim.tables.reader import column_name
 
 MOST_STATES = 100
+_FEW = 0.05  # of the records
 _RESULTS = ("year", "age", "measure", "state", "value", "se", "lower", "upper", "n")
 
 
@@ -60,7 +62,10 @@ def estimate_prevalence(
     edges = None if age_bands is None else options.rising("age_bands", age_bands, least=2)
     measured = [name for name in (value, height, body_weight) if name]
     records, notes, doubts = read_records(data, measured), list[str](), list[str]()
-    sheets, is_bmi = records.sheets, cuts is not None and "bmi" in column_name(value or "bmi")
+    sheets = records.sheets
+    is_bmi = not value or (
+        "bmi" in column_name(value) and bmi.are_bmi_cuts(() if cuts is None else cuts)
+    )
 
     unknown = np.full(len(records), np.nan)
     if value:
@@ -90,6 +95,11 @@ def estimate_prevalence(
     }
     with located(records.origin):
         counts = remaining(reasons, notes)
+    if (impossible := reasons["have an impossible BMI"].sum()) > _FEW * counts.sum():
+        doubts.append(
+            f"{impossible:,} records have an impossible BMI, and are left out. Unless those are "
+            "codes for a missing answer, the shares are wrong"
+        )
 
     is_child = counts & (age < bmi.ADULT)
     if child_cuts is not None:
@@ -104,6 +114,14 @@ def estimate_prevalence(
             f"{records.origin}: {is_child.sum():,} records are of people under {bmi.ADULT}, for "
             f"whom adult cut-offs do not hold. Give --child-cuts, or --age-bands from {bmi.ADULT}"
         )
+
+    doubts += report_unread_columns(records, notes)
+    if value:
+        notes += note_idle_options(estimate_prevalence, given, ["units"], "without --height")
+    renamed = [*strata.levels, *["sex"] * (child_cuts is not None)]
+    for old in rename or {}:
+        if not any(records.holds(name, str(old)).any() for name in renamed):
+            notes.append(f"no stratum has the level '{old}', which 'rename' names")
 
     people = people.assign(group=group, age=band, state=state, counts=counts)
     with located(records.origin):

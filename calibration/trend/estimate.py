@@ -51,6 +51,9 @@ def estimate_trend(data: TargetSource, *, until: int, holdout: float | None = No
     limits.refuse_above(limits.TABLE_ROWS, (number.max() + 1) * len(years) * len(states), "rows")
     series = [np.flatnonzero(number == own) for own in range(number.max() + 1)]
     sizes = _sizes(samples, series)
+    for name in ("survey", "cycle"):
+        if mixed := sum(table[name].iloc[rows].nunique() > 1 for rows in series):
+            notes.append(f"{mixed} series pool several values of '{name}', with no term for it")
 
     curves, projections, tests = [], [], []
     for own in series:
@@ -98,6 +101,7 @@ def estimate_trend(data: TargetSource, *, until: int, holdout: float | None = No
     points["panel"] = np.repeat(panels, len(states))
     return Estimate(
         **provenance(given, samples.targets.sources, notes),
+        warnings=samples.targets.warnings,
         _found=tables | inputs,
         _sections=sections,
         _title=sections["name"],

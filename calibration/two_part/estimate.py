@@ -14,6 +14,7 @@ from calibration.estimation import intervals, models, options
 from calibration.estimation.records import MISSING, Data, Records, classes, read_records, remaining
 from calibration.estimation.result import Estimate, provenance
 from calibration.estimation.strata import Strata
+from calibration.estimation.unused import note_idle_options, report_unread_columns
 from calibration.figures import labelled, lines_and_points
 from calibration.two_part.means import Found, Terms, fit_stratum
 from jaxsim import limits
@@ -89,10 +90,19 @@ def estimate_two_part(
             own = table[table["stratum"] == number]
             with located(f"the regression{strata.of(number)}"):
                 found.append(fit_stratum(own, others.loc[own.index], terms, notes))
+    warnings = report_unread_columns(records, notes)
+    if (empty := (inside & np.isnan(amount)).sum()) and table["amount"].all() and not is_utility:
+        warnings.append(
+            f"{empty:,} records have no '{value}' and are left out, and none has a cost of 0. If "
+            "an empty cell means no cost, the means are too high: write 0"
+        )
+    if edges:
+        notes += note_idle_options(estimate_two_part, given, ["degree"], "with --age-bands")
     tables = _tables(found, strata, terms, is_utility)
     tables |= _complete_model(model, table, terms, np.array([own.loadings for own in found]), kind)
     return Estimate(
         **provenance(given, records.sheets, notes),
+        warnings=tuple(f"{records.origin}: {warning}" for warning in warnings),
         _found=tables,
         _sections=model.sections,
         _title=model["name"],

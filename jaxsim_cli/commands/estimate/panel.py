@@ -2,7 +2,7 @@ from typing import Annotated, Any
 
 import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import flag, number_option, numbers_option, option
+from jaxsim_cli.estimating import flag, number_option, numbers_option, option, words_option
 from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import SeedOption, count_option
 
@@ -16,6 +16,13 @@ def panel(
     ] = "empirical",
     cuts: shared.Cuts = None,
     states: shared.States = None,
+    dead: Annotated[
+        Any, words_option("NAMES", "The values that are deaths.  [default: those called so]")
+    ] = None,
+    all_deaths: Annotated[
+        bool | None,
+        flag("--all-deaths/--no-all-deaths", "Whether deaths are known for people who left, too."),
+    ] = None,
     id: Annotated[str, option("COLUMN", "Tells people apart.")] = "id",
     age: Annotated[str, option("COLUMN", "The age in years.")] = "age",
     by: shared.By = None,
@@ -44,9 +51,7 @@ def panel(
     ] = None,
     tolerance: Annotated[
         float | None,
-        number_option(
-            "YEARS", "How far a gap may be from the step.  [default: step / 4; survival: any]"
-        ),
+        number_option("YEARS", "How far a gap may be from the step.  [default: step / 4]"),
     ] = None,
     interpolate: Annotated[
         float | None, number_option("YEARS", "Fill gaps up to this long with a record every step.")
