@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxsim.analysis import accounts, decision, event_tables, findings, frames, 
 from jaxsim.analysis.budget import Budget
 from jaxsim.analysis.drawn import Drawn, Dropped, draw_inputs
 from jaxsim.analysis.draws import Draws
+from jaxsim.analysis.estimated_inputs import EstimatedInputs, name_draws, name_members
 from jaxsim.analysis.event_draws import over_draws
 from jaxsim.analysis.event_run import EventRun
 from jaxsim.analysis.findings import Findings
@@ -106,7 +108,10 @@ class _Job:
     ) -> None:
         self.model, self.options, self.progress, self.doubts = model, chosen, progress, doubts
         self.plain = chosen_scenarios(model, chosen.scenarios)
-        self.terms = terms = terms_of(model, self.plain)
+        fitted, terms = model._file.calibration.fitted, terms_of(model, self.plain)
+        self.estimated = {name: EstimatedInputs(one, fitted) for name, one in self.plain.items()}
+        groups = {name: name_members(self.estimated, group) for name, group in terms.groups.items()}
+        self.terms = terms = replace(terms, groups=groups)
         self.scenarios = accounts.opened(self.plain, terms)
         rows = sum(scenario.timeline.rows for scenario in self.scenarios.values())
         limits.refuse_above(limits.HISTORY_ROWS, chosen.histories * rows, "rows of histories")
@@ -129,6 +134,9 @@ class _Job:
         **engines_own: Any,
     ) -> Result:
         """`expected` is what the cohort engine finds, where it is run beside another."""
+        if drawn:
+            named = name_draws(self.estimated, drawn.parameters, self.options.seed, drawn.numbers)
+            drawn = replace(drawn, parameters=named)
         parameters, comparator = drawn.parameters if drawn else None, self.terms.comparator
         engines_own |= decision.tables(self.terms, counted, parameters, expected)
         found, expected = self._closed(counted), self._closed(expected)
@@ -185,6 +193,7 @@ class _Job:
         if not any(scenario.uncertain for scenario in self.scenarios.values()):
             self.doubts.append(f"{origin}: no input has a distribution, so every draw is the same")
         varied = {name for own in self.scenarios.values() for name in own.uncertain}
+        varied |= {name for inputs in self.estimated.values() for name in inputs.by_name}
         varied |= {name.partition(".")[0] for name in varied}
         for group, members in self.terms.groups.items():
             if steady := [name for name in members if name not in varied]:

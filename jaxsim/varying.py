@@ -9,12 +9,14 @@ from typing import Any, TypeAlias
 
 from jaxsim import limits
 from jaxsim.analysis import elasticity
+from jaxsim.analysis.estimated_inputs import EstimatedInputs
 from jaxsim.analysis.inputs import SPREAD, Input, by_quantile, inputs_of
 from jaxsim.analysis.measure import Measure, pooled
 from jaxsim.analysis.sensitivity import Analysis
 from jaxsim.analysis.terms import terms_of
 from jaxsim.engines.scenarios import Cohorts, chosen_scenarios
-from jaxsim.errors import ModelError, ModelWarning, located, suggestion, unknown
+from jaxsim.errors import ModelError, ModelWarning, listed, located, suggestion, unknown
+from jaxsim.model.calibration import Fitted
 from jaxsim.model.load import Model, ModelSource, as_model
 from jaxsim.model.mirror import runs_in_cycles, why_no_cycles
 from jaxsim.model.scenario import Scenario
@@ -39,7 +41,8 @@ def sensitivity(
     """Run the cohort engine, and add `one_way`, `tornado`, `two_way`, `flips` and `elasticities`.
 
     `vary` names parameters and `table.column`s, each with (low, high) or None for its 95%
-    interval. Unless given, it is every input with a distribution. `two_way` lists pairs of inputs.
+    interval. Unless given, it is every input that has a distribution or was fitted.
+    `two_way` lists pairs of inputs.
     `outcome` is an outcome, "nmb" or "icer", and `scenarios` are those that compete unless given.
     The `elasticities` take most of the time, as their gradient has to be compiled.
 
@@ -53,7 +56,7 @@ def sensitivity(
     with located(origin):
         _refuse_event_only(chosen)
         measure = Measure.chosen(outcome, discounted, terms_of(model, chosen), chosen)
-        choice = _Choice(chosen, _as_spans(vary))
+        choice = _Choice(chosen, model._file.calibration.fitted, _as_spans(vary))
         every = list(choice.known.values())
         inputs, pairs = choice.one_way(), choice.two_way(two_way)
     result = run(model, scenarios=list(chosen))
@@ -70,7 +73,7 @@ def sensitivity(
         "vary": varied,
         "two_way": list(map(_described, pairs)),
         "structural": choice.structural,
-        "held": [own.label for own in every if own.source and own.label not in varied],
+        "held": [own.label for own in every if own.is_uncertain and own.label not in varied],
     }
     return replace(
         result,
@@ -125,9 +128,12 @@ def _is_number(value: Any) -> bool:
 class _Choice:
     """From the names that the user gives to inputs with their spans."""
 
-    def __init__(self, scenarios: Mapping[str, Scenario], spans: Spans) -> None:
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], fitted: Fitted | None, spans: Spans
+    ) -> None:
         self.scenarios, self.spans = scenarios, spans
-        self.known, self.structural = inputs_of(scenarios)
+        self.estimated = {name: EstimatedInputs(one, fitted) for name, one in scenarios.items()}
+        self.known, self.structural = inputs_of(scenarios, self.estimated)
 
     def one_way(self) -> list[Input]:
         chosen = [self._named(label) for label in self.spans] or self._usual()
@@ -154,7 +160,7 @@ class _Choice:
     def _usual(self) -> list[Input]:
         every = [own for own in map(by_quantile, self.known.values()) if own.unit != "multiple"]
         every = [own for own in every if own.span[0] < own.span[1]]
-        return [own for own in every if own.source] or every
+        return [own for own in every if own.is_uncertain] or every
 
     def _named(self, label: str) -> Input:
         if label in self.structural:
@@ -163,6 +169,12 @@ class _Choice:
                 "bins, so it cannot vary within a run. Set it in separate runs"
             )
         if label not in self.known:
+            if any(inputs.is_auxiliary(label) for inputs in self.estimated.values()):
+                names = listed([name for name, one in self.known.items() if one.estimated])
+                raise ModelError(
+                    f"'{label}' is no quantity, and only serves to draw fitted or estimated inputs"
+                    + f". Vary those: {names}" * bool(names)
+                )
             if any(label in own.spec.parameters for own in self.scenarios.values()):
                 others = [own for own in self.known if own.startswith(f"{label} in ")]
                 cause = "it is not one number, or no result depends on it"

@@ -1,6 +1,6 @@
 """The steps of a calibration, from a model and its targets to a `Fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -14,13 +14,15 @@ from calibration.fitting.fit import Fit
 from calibration.fitting.fitted_model import write_fit
 from calibration.fitting.problem import Problem
 from calibration.fitting.search import search, valid_starts
-from calibration.fitting.spread import Spread, laplace
+from calibration.fitting.spread import Spread, find_spread
 from calibration.modelling import record_of, variant
 from calibration.targets.reading import TargetSource
 from jaxsim import options
+from jaxsim.analysis.row_indexes import find_picks
 from jaxsim.engines.scenarios import Cohorts
 from jaxsim.errors import ModelError, unknown
 from jaxsim.model.load import Model, ModelSource, as_model
+from jaxsim.model.scenario import BASE
 
 MOST_STARTS, MOST_ITERATIONS, MOST_SAMPLES = 256, 1_000_000, 100_000
 USUAL_SAMPLES = 1_000
@@ -60,7 +62,7 @@ def calibrate(
     model, random = as_model(model), np.random.default_rng(seed)
     problem = Problem(model, targets, holdout)
     space, table = problem.space, problem.targets.table
-    tell, share = _never_back(progress), 0.2 if posterior else 0.9
+    tell, share = _never_back(progress), 0.2 if posterior else 0.5
 
     with jax.enable_x64(True):
         whole = problem.objective(starts)
@@ -74,6 +76,7 @@ def calibrate(
         failures = [] if converged else [diagnostics.failure(objective, arrivals[0], iterations)]
         spread = Spread(space, best)
         doubts: list[str] = []
+        notes = [*problem.notes, *diagnostics.other_starts(arrivals)]
         if converged and posterior:
             from calibration.fitting.posterior import sample
 
@@ -84,10 +87,12 @@ def calibrate(
             converged = bool(chains.r_hat.max() <= diagnostics.MOST_R_HAT)
             mixing = {"r_hat": chains.r_hat, "ess": chains.ess}
         elif converged:
-            spread, doubts = laplace(objective, best, random)
+            spread, doubts, remarks = find_spread(
+                objective, best, random, lambda d: tell(0.5 + d / 2)
+            )
+            notes += remarks
         predicted = objective(best.point[None]).predicted[0]
 
-    notes = [*problem.notes, *diagnostics.other_starts(arrivals)]
     if best.is_optimum:
         of_prevalence = bool(table["measure"].eq("prevalence").all())
         vague, remarks = diagnostics.unidentified(space, best, is_idle, of_prevalence)
@@ -104,7 +109,8 @@ def calibrate(
     if holdout is not None:
         forecast, remarks = holding.scores(problem.targets, predicted, problem.held)
         notes += remarks
-    fitted_model, faults = _fitted_model(problem, spread, converged)
+    carried = [*failures, *problem.doubts, *doubts, *_overruled(problem)]
+    fitted_model, faults = _fitted_model(problem, spread, converged, carried)
     tell(1.0)
 
     chosen = {"method": method, "starts": starts, "iterations": iterations, "holdout": holdout}
@@ -122,7 +128,7 @@ def calibrate(
         model=fitted_model,
         converged=converged,
         log_likelihood=log_likelihood,
-        warnings=(*failures, *idle, *problem.doubts, *doubts, *faults),
+        warnings=(*carried, *idle, *faults),
         notes=tuple(notes),
         estimates=estimates,
         covariance=spread.covariance(),
@@ -154,7 +160,21 @@ def _never_back(progress: Callable[[float], None] | None) -> Callable[[float], N
     return tell
 
 
-def _fitted_model(problem: Problem, spread: Spread, converged: bool) -> tuple[Model, list[str]]:
+def _overruled(problem: Problem) -> Iterator[str]:
+    """An estimated column that is set free goes on reading its resamples in every draw."""
+    base = problem.model._scenarios[BASE]
+    for pick in find_picks(base.written or base):
+        name = pick.estimate and f"{pick.estimate.table}.{pick.estimate.column}"
+        if name in problem.space.places and pick.index in base.uncertain:
+            yield (
+                f"draws of '{name}' come from the table '{pick.lookup.table}' and not from this "
+                f"fit, so they will miss the targets. Calibrate with --set {pick.index}=0"
+            )
+
+
+def _fitted_model(
+    problem: Problem, spread: Spread, converged: bool, warnings: list[str]
+) -> tuple[Model, list[str]]:
     """And what is wrong with its other scenarios, which the fit did not run."""
     remark = "The scores are 0 unless drawn. Then they give the joint uncertainty, from\n"
     remark += f"{spread.source}."
@@ -162,7 +182,7 @@ def _fitted_model(problem: Problem, spread: Spread, converged: bool) -> tuple[Mo
         remark = f"THIS FIT DID NOT CONVERGE. Its values are not to be used.\n{remark}"
     if spread.draws is not None:
         spread = replace(spread, draws=spread.draws[:: -(-len(spread.draws) // _MOST_CARRIED)])
-    write_fit(problem.draft, problem.model, spread, remark)
+    write_fit(problem.draft, problem.model, spread, remark, warnings)
     model = variant(problem.model, problem.draft.sections())
     try:
         Cohorts(model._scenarios).checked()

@@ -25,8 +25,10 @@ _TERMS_IN_A_FORMULA = 40  # a spreadsheet's formulas are short
 _TEXT_OR_LOOKUP = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])(\w+)\.(\w+)(\s*\()?""")
 
 
-def write_fit(draft: Draft, model: Model, spread: Spread, remark: str) -> None:
-    """`model` is what the draft holds."""
+def write_fit(
+    draft: Draft, model: Model, spread: Spread, remark: str, warnings: Sequence[str]
+) -> None:
+    """`model` is what the draft holds. Whoever loads the file is told the `warnings`."""
     writer = _Writer(draft, model, spread)
     tables = spread.values()
     for own in spread.space.quantities:
@@ -34,7 +36,7 @@ def write_fit(draft: Draft, model: Model, spread: Spread, remark: str) -> None:
             own, tables[own.name]
         )
     comments = [f"# {line}" for line in remark.splitlines()] + draft.stray_comments
-    draft.block = "\n".join([*comments, "", tomlkit.dumps(writer.sections())])
+    draft.block = "\n".join([*comments, "", tomlkit.dumps(writer.sections(warnings))])
 
 
 class _Writer:
@@ -51,8 +53,14 @@ class _Writer:
         self.lookups: dict[str, str] = {}
         self.factor, self.scores = self._scores()
 
-    def sections(self) -> dict[str, Any]:
-        fitted = {"prefix": self.prefix, "parameters": self.before, "lookups": self.lookups}
+    def sections(self, warnings: Sequence[str]) -> dict[str, Any]:
+        (listed := tomlkit.array()).extend(warnings)
+        fitted = {
+            "prefix": self.prefix,
+            "warnings": listed.multiline(True),
+            "parameters": self.before,
+            "lookups": self.lookups,
+        }
         return {
             "calibration": {"fitted": {key: own for key, own in fitted.items() if own}},
             "tables": self.tables,

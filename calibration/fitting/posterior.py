@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.base import get_filter_adapt_info_fn
-from scipy.special import logit, ndtri
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from calibration.fitting.curvature import Basin
@@ -41,14 +41,8 @@ def sample(
     """
     space, best = objective.space, optima[0]
 
-    def logits(basin: Basin) -> Floats:
-        margin = np.minimum(basin.se / space.width / 2, 0.25)
-        share = np.clip((basin.point - space.lower) / space.width, margin, 1 - margin)
-        return np.where(space.is_bounded, logit(share), basin.point)
-
-    centre = logits(best)
-    slope = np.where(space.is_bounded, space.width / (2 + 2 * np.cosh(centre)), 1.0)
-    factor = best.factor / slope[:, None]
+    centre = space.to_logits(best.point, best.se)
+    factor = best.factor / space.logit_slope(centre)[:, None]
 
     def point_of(position: Array) -> tuple[Array, Array]:
         """And the log of the Jacobian."""
@@ -84,7 +78,8 @@ def sample(
     rivals = [basin for basin in optima if basin.loss < best.loss + _RIVAL]
     chains, divergences = [], 0
     for number in range(CHAINS):
-        first = np.linalg.solve(factor, logits(rivals[number % len(rivals)]) - centre)
+        rival = rivals[number % len(rivals)]
+        first = np.linalg.solve(factor, space.to_logits(rival.point, rival.se) - centre)
         moved = first + random.normal(size=len(centre)) / 2
         if np.isfinite(objective(np.asarray(point_of(moved)[0])[None]).loss[0]):
             first = moved

@@ -79,6 +79,17 @@ class Space:
         back = np.abs((points - self.lower + self.width) % (2 * self.width) - self.width)
         return np.where((points < self.least) | (points > self.most), self.lower + back, points)
 
+    def to_logits(self, point: Floats, se: Floats) -> Floats:
+        """Of each number that has bounds, kept half a standard error inside them."""
+        margin = np.minimum(se / self.width / 2, 0.25)
+        share = np.clip((point - self.lower) / self.width, margin, 1 - margin)
+        return np.where(self.is_bounded, special(np).logit(share), point)
+
+    def logit_slope(self, logits: Floats) -> Floats:
+        """Of the points, in their logits."""
+        share = special(np).expit(logits)
+        return np.where(self.is_bounded, self.width * share * (1 - share), 1.0)
+
     def to_angles(self, points: Floats) -> Floats:
         """Any angle gives a value within bounds. Unlike a logit, it can reach them and return."""
         share = np.clip((points - self.lower) / self.width, 1e-12, 1 - 1e-12)

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from calibration.fitting.curvature import Basin
+from calibration.fitting.descent import Progress
+from calibration.fitting.diagnostics import FEWEST_EFFECTIVE
+from calibration.fitting.hamiltonian import sample_briefly
 from calibration.fitting.objective import Objective
 from calibration.fitting.space import Space
 from jaxsim.analysis.estimate import PERCENTILES
@@ -66,31 +69,49 @@ class Spread:
         return tables
 
 
-def laplace(
-    objective: Objective, basin: Basin, random: np.random.Generator
-) -> tuple[Spread, list[str]]:
-    """And warnings, since its draws are tried on the model."""
+def find_spread(
+    objective: Objective, basin: Basin, random: np.random.Generator, progress: Progress
+) -> tuple[Spread, list[str], list[str]]:
+    """Draws that fit the targets, with warnings and notes. They are normal if those will do."""
     space, size = objective.space, len(basin.point)
 
-    def drawn(count: int) -> tuple[Floats, Floats]:
-        points = space.reflected(basin.point + random.normal(size=(count, size)) @ basin.factor.T)
-        return points, objective(points).loss - basin.loss
+    def draw(count: int) -> tuple[Floats, Floats]:
+        """Points, and the loss of each beyond that which a normal posterior would give it."""
+        scores = random.normal(size=(count, size))
+        points = space.reflected(basin.point + scores @ basin.factor.T)
+        return points, objective(points).loss - basin.loss - (scores**2).sum(axis=1) / 2
 
-    doubts, draws = [], None
-    _, excess = drawn(_CHECKED)
+    _, excess = draw(_CHECKED)
     is_valid = np.isfinite(excess)
-    # If the posterior were normal, the excess would be half a chi-squared.
-    if is_valid.any() and (usual := np.median(excess[is_valid])) > size + 2:
-        doubts.append(
-            f"the normal approximation is poor: its draws lose {usual:,.0f} in log-likelihood, "
-            f"where about {size / 2:.2g} is expected. Intervals from the fitted model's draws "
-            "may be much too wide. Use --posterior"
-        )
-    if not is_valid.all():
-        points, excess = drawn(_KEPT)
-        draws = points[np.isfinite(excess)]
-        doubts.append(
-            f"{_KEPT - len(draws):,} of {_KEPT:,} draws from the normal approximation make a "
-            "number of the model invalid. The fitted model draws from the others"
-        )
-    return Spread(space, basin, draws if draws is None or len(draws) else basin.point[None]), doubts
+    # Between a normal posterior's draws, the loss has a standard deviation of sqrt(size / 2).
+    if is_valid.mean() < 0.5 or excess[is_valid].mean() > np.sqrt(size / 2) / 2:
+        return _sampled(objective, basin, random, progress)
+    if is_valid.all():
+        return Spread(space, basin), [], []
+    points, excess = draw(_KEPT)
+    draws = points[np.isfinite(excess)]
+    warning = (
+        f"{_KEPT - len(draws):,} of {_KEPT:,} draws from the normal approximation make a "
+        "number of the model invalid. The fitted model draws from the others"
+    )
+    return Spread(space, basin, draws), [warning], []
+
+
+def _sampled(
+    objective: Objective, basin: Basin, random: np.random.Generator, progress: Progress
+) -> tuple[Spread, list[str], list[str]]:
+    from calibration.fitting.posterior import mixing  # BlackJAX is slow to import
+
+    chains, space = sample_briefly(objective, basin, random, progress), objective.space
+    _, ess = mixing(chains)
+    note = (
+        "draws from the normal approximation miss the targets, so the intervals and the fitted "
+        "model's draws come from a short sample of the posterior"
+    )
+    warning = (
+        "the fitted model's draws fit the targets, but explore the posterior only in part: the "
+        f"effective sample size is {ess.min():.0f} for {space.labels[ess.argmin()]}, so "
+        "intervals may be too narrow. Set fewer values free, give them priors, or use --posterior"
+    )
+    spread = Spread(space, basin, chains.reshape(-1, chains.shape[2]), is_posterior=True)
+    return spread, [warning] if ess.min() < FEWEST_EFFECTIVE else [], [note]

@@ -19,6 +19,7 @@ REGRESSED_DRAWS = 20_000
 DRAWS_PER_NUMBER = 20  # that a regression needs for each number that it explains with
 FEWEST_DRAWS = 100
 PROBABILITY_WITHIN = 0.02
+_MOST_REDUCED, _VARIANCE_KEPT = 2_000, 0.999  # by principal components
 
 
 class Decision:
@@ -59,12 +60,14 @@ class Decision:
         """By regression of net benefit on the inputs (Strong, Oakley and Brennan 2014)."""
         count, rows = min(self.count, REGRESSED_DRAWS), []
         for (name, kind), labels in self._groups(parameters).items():
-            regression = None
-            if count >= max(FEWEST_DRAWS, DRAWS_PER_NUMBER * len(labels)):
-                inputs = np.stack([parameters[label][:count] for label in labels], axis=1)
+            regression, columns = None, [parameters[label][:count] for label in labels]
+            if count >= FEWEST_DRAWS and DRAWS_PER_NUMBER * len(columns) > count:
+                columns = _principal_components(columns)
+            if count >= max(FEWEST_DRAWS, DRAWS_PER_NUMBER * len(columns)):
+                inputs = np.stack(columns, axis=1)
                 regression = Regression(inputs, count // DRAWS_PER_NUMBER)
             for threshold in self.terms.thresholds:
-                row = {"input": name, "kind": kind, "numbers": len(labels), "threshold": threshold}
+                row = {"input": name, "kind": kind, "numbers": len(columns), "threshold": threshold}
                 worth = dict.fromkeys(("value", "se", "bias"), np.nan)
                 if regression:
                     worth = _worth_of_knowing(regression, self._benefit(threshold)[:, :count])
@@ -140,6 +143,19 @@ class Decision:
                 if name in members or table in members:
                     groups[group, "group"].append(label)
         return groups
+
+
+def _principal_components(columns: list[Floats]) -> list[Floats]:
+    """The cells of a resampled or fitted table move together, so fewer numbers describe them."""
+    if len(columns) > _MOST_REDUCED:
+        return columns
+    inputs = np.stack([column for column in columns if np.ptp(column) > 0] or columns, axis=1)
+    scores = (inputs - inputs.mean(axis=0)) / np.maximum(inputs.std(axis=0), 1e-300)
+    variances, directions = np.linalg.eigh(scores.T @ scores)
+    is_kept = variances.cumsum() >= (1 - _VARIANCE_KEPT) * variances.sum()
+    if DRAWS_PER_NUMBER * is_kept.sum() > len(inputs):
+        return columns
+    return list((scores @ directions[:, is_kept]).T)
 
 
 def _worth_of_knowing(regression: Regression, benefit: Floats) -> dict[str, float]:

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxsim.analysis.estimated_inputs import EstimatedInput, EstimatedInputs
 from jaxsim.arrays import Floats, special
 from jaxsim.formula.compiler import padded
 from jaxsim.model.constants import scalar
 from jaxsim.model.scenario import BASE, Scenario
-from jaxsim.model.uncertainty import Uncertainty
+from jaxsim.model.uncertainty import Uncertainty, dirichlet_sets
 
 SPREAD = 0.2  # either way, for an input with no distribution
 _TAILS = np.array([0.025, 0.975])
+_LEVELS = np.array([0.001, 0.025, 0.5, 0.975, 0.999])  # of an estimated input's quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Input:
     basis: str = f"±{SPREAD:.0%}"  # of the span
     unit: str = "value"  # of a setting; for a column, "multiple" or "quantile"
     limits: tuple[float, float] = (-np.inf, np.inf)
+    estimated: EstimatedInput | None = None
+
+    @property
+    def is_uncertain(self) -> bool:
+        return bool(self.estimated or self.source)
 
     @property
     def moved(self) -> frozenset[str]:
@@ -46,34 +53,44 @@ class Input:
         return _source(self.scenarios[0], self.name)
 
 
-def inputs_of(scenarios: Mapping[str, Scenario]) -> tuple[dict[str, Input], list[str]]:
+def inputs_of(
+    scenarios: Mapping[str, Scenario], estimated: Mapping[str, EstimatedInputs]
+) -> tuple[dict[str, Input], list[str]]:
     """The inputs that results depend on, by label, and those that shape the trace instead.
 
     A value that scenarios give for themselves is an input apart, as "NAME in SCENARIO".
     """
-    sharing: dict[str, dict[object, list[Scenario]]] = defaultdict(lambda: defaultdict(list))
+    sharing: dict[str, dict[tuple[str, object], list[Scenario]]]
+    sharing = defaultdict(lambda: defaultdict(list))
     uses = {name: scenario.uses for name, scenario in scenarios.items()}
     # Whichever scenario asks for an average, it is taken over the inputs of `base`.
     asked, averages = frozenset().union(*uses.values()), scenarios[BASE].scope.averages
     uses[BASE] = uses[BASE].union(*(averages[name].uses for name in asked & averages.keys()))
     for scenario in scenarios.values():
         columns = sorted(n for n in uses[scenario.name] if _is_numeric_column(scenario, n))
-        for name in (*scenario.parameters, *columns):
-            sharing[name][_ownership(scenario, name)].append(scenario)
+        fits = estimated[scenario.name]
+        targets = {n: n for n in (*scenario.parameters, *columns) if not fits.is_auxiliary(n)}
+        targets |= {name: one.target for name, one in fits.by_name.items()}
+        for name, target in targets.items():
+            sharing[name][target, _ownership(scenario, target)].append(scenario)
     found, structural = {}, []
     for name, owners in sharing.items():
-        for owner, sharers in owners.items():
+        for (target, owner), sharers in owners.items():
             is_plain = owner is None or len(owners) == 1
-            label = name if is_plain else f"{name} in {sharers[0].name}"
-            if any(name in _structural(scenario) for scenario in sharers):
+            label = name if is_plain and name not in found else f"{name} in {sharers[0].name}"
+            if any(target in _structural(scenario) for scenario in sharers):
                 structural.append(label)
-            elif any(name in uses[scenario.name] for scenario in sharers):
-                found[label] = (_column if "." in name else _parameter)(label, name, tuple(sharers))
+            elif any(target in uses[scenario.name] for scenario in sharers):
+                plain = (_column if "." in target else _parameter)(label, target, tuple(sharers))
+                fit = estimated[sharers[0].name].by_name.get(name)
+                found[label] = _with_estimate(plain, fit) if fit else plain
     return found, structural
 
 
 def by_quantile(column: Input) -> Input:
     """A column whose rows are drawn together, set by their quantile. Others stay as they are."""
+    if column.estimated and "." in column.name:
+        return _by_estimated_quantile(column, column.estimated)
     source = column.source
     if not source or list(source.labels) != [f"{column.name}[quantile]"]:
         return column
@@ -169,3 +186,49 @@ def _in_set(member: Input, title: str) -> Input:
         return replace(member, at=at)
     low, high = special(np).betaincinv(own, sum(counts.values()) - own, _TAILS)
     return replace(member, at=at, span=(low, high), basis="95% interval")
+
+
+def _with_estimate(plain: Input, estimated: EstimatedInput) -> Input:
+    if "." in plain.name:
+        return replace(plain, estimated=estimated)
+    low, high = estimated.quantiles(_TAILS)[:, 0]
+    limits = (min(low, plain.limits[0]), plain.limits[1])
+    return replace(
+        plain, estimated=estimated, span=(low, high), basis="95% interval", limits=limits
+    )
+
+
+def _by_estimated_quantile(column: Input, estimated: EstimatedInput) -> Input:
+    """Every value stands at the same quantile of its own draws, and at its estimate for 0.5."""
+    written, rows = as_written(column.scenarios[0], column.name), estimated.cell_of_row
+    drawn = np.flatnonzero(rows >= 0)
+    knots = estimated.quantiles(_LEVELS)
+    knots[len(_LEVELS) // 2] = estimated.estimate
+    scores, sets = special(np).ndtri(_LEVELS), _share_sets(column, written)
+
+    def at(quantiles: Floats) -> dict[str, Floats]:
+        weights = [np.interp(special(np).ndtri(quantiles), scores, y) for y in np.eye(len(scores))]
+        values = np.repeat(written, len(quantiles), axis=1)
+        values[drawn] = knots[:, rows[drawn]].T @ weights
+        for rest, *others in sets:
+            values[rest] = 1 - values[others].sum(axis=0)
+        return {column.name: values}
+
+    span, limits = (_TAILS[0], _TAILS[1]), (_LEVELS[0], _LEVELS[-1])
+    return replace(
+        column, at=at, value=0.5, span=span, basis="95% interval", unit="quantile", limits=limits
+    )
+
+
+def _share_sets(column: Input, written: Floats) -> list[list[int]]:
+    """If a column holds shares of states, the rows that sum to 1, the commonest state's first."""
+    table = column.scenarios[0].tables[column.name.partition(".")[0]]
+    if "state" not in table.keys or "to" in table.keys:
+        return []
+    rows = np.arange(len(table.sheet))
+    shares, sets = written[rows, 0], dirichlet_sets(table, "state", rows)
+    if not np.allclose(np.bincount(sets, shares), 1):
+        return []
+    _, states = np.unique(table.column_texts("state"), return_inverse=True)
+    order = np.argsort(-np.bincount(states, shares)[states], kind="stable")
+    return [order[sets[order] == number].tolist() for number in range(sets.max() + 1)]
