@@ -26,6 +26,7 @@ _WORKINGS = (
     "on it, cheaper",
     "on it, no dearer",
 )
+_NEGATED = "effect, negated"  # a further working where less is better, so that more of it is a gain
 
 
 class Contest(NamedTuple):
@@ -33,6 +34,7 @@ class Contest(NamedTuple):
     effect: str
     scenarios: tuple[str, ...]  # the reference first
     thresholds: tuple[float | str, ...]
+    lower_is_better: bool = False  # of the effect
 
 
 def comparison_sheet(contest: Contest, thresholds: Sequence[Block], results: Results) -> Sheet:
@@ -40,15 +42,18 @@ def comparison_sheet(contest: Contest, thresholds: Sequence[Block], results: Res
         f"Discounted {contest.cost} and {contest.effect} per person. An ICER is against the next "
         f"cheaper scenario on the frontier. The reference is {contest.scenarios[0]}."
     )
+    if contest.lower_is_better:
+        purpose += f" Less {contest.effect} is better, so its increments are the amounts averted."
     sheet, left = Sheet(COMPARISON, purpose, "result"), 1 + len(results.strata)
     benefits = [f"net {kind} benefit at" for _ in thresholds for kind in ("monetary", "health")]
     pairs = [f"ICER against {name}" for name in contest.scenarios]
-    headers = [*results.headers[:left], *_COLUMNS, *benefits, *_WORKINGS, *pairs]
+    workings = [*_WORKINGS, *[_NEGATED] * contest.lower_is_better]
+    headers = [*results.headers[:left], *_COLUMNS, *benefits, *workings, *pairs]
     sheet.put_heading("Cost-effectiveness", headers, range(left, len(headers)))
     sheet.put_row(HEADER_ROW + 1, [""] * len(headers), "header")
     sheet.put(
         HEADER_ROW - 1,
-        len(headers) - len(_WORKINGS) - len(pairs),
+        len(headers) - len(workings) - len(pairs),
         "Workings of the frontier",
         "remark",
     )
@@ -64,9 +69,8 @@ def comparison_sheet(contest: Contest, thresholds: Sequence[Block], results: Res
     sheet.heights[HEADER_ROW] = 30
     groups = dict.fromkeys(key[1:left] for key in results.values if key[0] == contest.scenarios[0])
     for number, levels in enumerate(groups):
-        table = _Table(
-            sheet, HEADER_ROW + 2 + number * (len(contest.scenarios) + 1), left, len(benefits)
-        )
+        top = HEADER_ROW + 2 + number * (len(contest.scenarios) + 1)
+        table = _Table(sheet, top, left, [*_COLUMNS, *benefits, *workings])
         for row, name in enumerate(contest.scenarios, start=table.top):
             sheet.put_row(row, levels and ["", *levels])
             table.names.append(
@@ -76,18 +80,18 @@ def comparison_sheet(contest: Contest, thresholds: Sequence[Block], results: Res
             [results.values[name, *levels, outcome, "yes"] for name in contest.scenarios]
             for outcome in (contest.cost, contest.effect)
         )
-        table.fill(
-            table.column("cost", cost, _MONEY), table.column("effect", effect, _EFFECT), thresholds
-        )
+        costs, gains = table.column("cost", cost, _MONEY), table.column("effect", effect, _EFFECT)
+        if contest.lower_is_better:
+            gains = table.column(_NEGATED, [-amount for amount in gains], _EFFECT)
+        table.fill(costs, gains, thresholds)
     return sheet
 
 
 class _Table:
     """The competing scenarios of one stratum, a row each."""
 
-    def __init__(self, sheet: Sheet, top: int, left: int, benefits: int) -> None:
-        self.sheet, self.top, self.left = sheet, top, left
-        self.order = [*_COLUMNS, *[""] * benefits, *_WORKINGS]
+    def __init__(self, sheet: Sheet, top: int, left: int, order: Sequence[str]) -> None:
+        self.sheet, self.top, self.left, self.order = sheet, top, left, order
         self.names: list[Block] = []
 
     def column(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsim import output
 from jaxsim.analysis.contents import Contents
+from jaxsim.report.omissions import attempt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,13 +35,19 @@ class Result(Contents):
         return {plot.name: plot.figure for plot in page(self).plots}
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> list[Path]:
-        """Write each table as CSV, `run.json`, and the report with its figures: all, or none."""
-        writers = {f"{name}.csv": output.csv_writer(own) for name, own in self._tables.items()}
-        if report:
-            from jaxsim.report.assembly import page
+        """Write each table as CSV, `run.json`, and the report with its figures.
 
-            writers |= page(self).writers()
+        All are written or none, but a figure that cannot be drawn is left out with a warning.
+        """
+        writers = {f"{name}.csv": output.csv_writer(own) for name, own in self._tables.items()}
+        if report and not isinstance(made := attempt("the report", self._report_writers), str):
+            writers |= made
         return output.write_folder(Path(folder), writers, self.record, self.model._files)
+
+    def _report_writers(self) -> dict[str, output.Writer]:
+        from jaxsim.report.assembly import page
+
+        return page(self).writers()
 
     def __repr__(self) -> str:
         return f"<Result of {self.model.name!r} with {', '.join(self._tables)}>"

@@ -69,7 +69,7 @@ def find_shortfall(terms: Terms, events: EventRun, drawn: Drawn) -> Shortfall | 
     people = int(events.people[terms.reference].sum())
     return Shortfall(
         people,
-        _round_up(people * factor[worst]),
+        _round_up(2 * people * factor[worst]),  # with a margin, as the factor is an estimate
         bool((total - noise)[worst] < resolution[worst]),
         min(1.0, float(noise[worst] / total[worst])),
         tuple(np.array(terms.thresholds)[(factor > 1).any(axis=0)].tolist()),

@@ -1,7 +1,8 @@
 """The report of a result: its sections, in the order in which a committee reads them."""
 
-from collections.abc import Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
 
 from jaxsim.analysis.contents import Contents
 from jaxsim.analysis.information import PROBABILITY_WITHIN
@@ -17,7 +18,8 @@ from jaxsim.report import (
     words,
 )
 from jaxsim.report.diagram import diagram
-from jaxsim.report.page import Block, Bullets, Heading, Page, Section, Table
+from jaxsim.report.omissions import attempt, collect
+from jaxsim.report.page import Block, Bullets, Heading, Page, Plot, Section, Table
 from jaxsim.report.wording import series
 
 Blocks: TypeAlias = Iterator[Block | None]
@@ -36,8 +38,15 @@ def page(result: Contents) -> Page:
         "Model and inputs": _model,
         "Validation": _validation,
     }
-    sections = [Section(title, list(filter(None, part(result)))) for title, part in parts.items()]
+    sections = [
+        Section(title, collect(f"part of the report's section '{title}'", partial(part, result)))
+        for title, part in parts.items()
+    ]
     return Page(result.model.name, reading.method(result), sections)
+
+
+def _draw(name: str, plot: Callable[..., Plot | None], *arguments: Any) -> Block | None:
+    return attempt(f"the figure '{name}'", partial(plot, *arguments))
 
 
 def _summary(result: Contents) -> Blocks:
@@ -59,7 +68,7 @@ def _comparison(result: Contents) -> Blocks:
         + " Less of the effect is better, so a gain is an amount averted." * terms.lower_is_better
     )
     yield Table(tables.comparison(result), "Scenarios in order of cost", left=3)
-    yield decision_plots.plane(result)
+    yield _draw("plane", decision_plots.plane, result)
     yield Table(
         tables.against_reference(result), f"Each scenario against {terms.reference}", left=2
     )
@@ -74,19 +83,22 @@ def _sensitivity(result: Contents) -> Blocks:
     subjects = reading.subjects(result)
     if result._terms.can_decide:
         yield f"Net benefit and the best scenario are at {reading.at_threshold(result)}."
-    yield sensitivity_plots.tornado(result, subjects[0], "tornado")
+    yield _draw("tornado", sensitivity_plots.tornado, result, subjects[0], "tornado")
     caption = f"The ranges, and {reading.subject_name(result, subjects[0])} at their ends"
     yield Table(tables.tornado(reading.rows_of(result.tornado, subjects[0])), caption, left=2)
     for number, subject in enumerate(subjects[1:_MOST_TORNADOES], 2):
-        yield sensitivity_plots.tornado(result, subject, f"tornado_{number}")
+        name = f"tornado_{number}"
+        yield _draw(name, sensitivity_plots.tornado, result, subject, name)
     if len(subjects) > _MOST_TORNADOES:
         yield f"tornado.csv has {len(subjects) - _MOST_TORNADOES} more."
     if result.flips is not None and len(result.flips):
         yield Table(
             tables.flips(result), "Where the best scenario changes, one input at a time", left=1
         )
-    yield from sensitivity_plots.two_way(result, subjects[0])
-    yield sensitivity_plots.elasticities(result, subjects[0])
+    yield from collect(
+        "the figure 'two_way'", partial(sensitivity_plots.two_way, result, subjects[0])
+    )
+    yield _draw("elasticities", sensitivity_plots.elasticities, result, subjects[0])
     if structural := result.record["sensitivity"]["structural"]:
         yield f"Not varied, as they shape the trace itself: {series(structural, 30)}."
 
@@ -94,10 +106,10 @@ def _sensitivity(result: Contents) -> Blocks:
 def _uncertainty(result: Contents) -> Blocks:
     if result.acceptability is None:
         return
-    yield decision_plots.acceptability(result)
+    yield _draw("acceptability", decision_plots.acceptability, result)
     yield Heading("The value of information")
-    yield decision_plots.evpi(result)
-    yield decision_plots.evppi(result)
+    yield _draw("evpi", decision_plots.evpi, result)
+    yield _draw("evppi", decision_plots.evppi, result)
     caption = "What perfect information is worth per person, ± its standard error"
     yield Table(tables.information(result), caption, left=1)
     yield Heading("Are there enough draws?")
@@ -107,7 +119,7 @@ def _uncertainty(result: Contents) -> Blocks:
         f"known to within {100 * PROBABILITY_WITHIN:g} percentage points, each with 95% confidence."
     )
     yield Table(tables.convergence(result), left=3)
-    yield decision_plots.convergence(result)
+    yield _draw("convergence", decision_plots.convergence, result)
 
 
 def _impact(result: Contents) -> Blocks:
@@ -130,7 +142,7 @@ def _impact(result: Contents) -> Blocks:
             yield "No scenario changes how long people live."
     if result.budget_impact is not None:
         yield Heading("Budget impact")
-        yield course_plots.budget(result)
+        yield _draw("budget_impact", course_plots.budget, result)
         caption = f"Cost over that of {result._terms.reference}, from the first year that differs"
         yield Table(tables.budget(result), caption, left=1)
 
@@ -138,25 +150,28 @@ def _impact(result: Contents) -> Blocks:
 def _outcomes(result: Contents) -> Blocks:
     together = ", all strata together" * bool(reading.strata_of(result, result.outcomes))
     intervals = f". Each interval is the {name}" if (name := reading.interval_name(result)) else ""
-    yield course_plots.outcomes(result)
+    yield _draw("outcomes", course_plots.outcomes, result)
     yield Table(tables.outcomes(result), f"Per person{together}{intervals}", left=2)
 
 
 def _prevalence(result: Contents) -> Blocks:
-    diseases = [disease_plots.conditions(result), disease_plots.risk_factors(result)]
+    diseases = [
+        _draw("conditions", disease_plots.conditions, result),
+        _draw("risk_factors", disease_plots.risk_factors, result),
+    ]
     yield from diseases
     if len(reading.base_of(result).states.living) > 1 or not any(diseases):
-        yield course_plots.prevalence(result)
-        yield course_plots.scenarios(result)
+        yield _draw("prevalence", course_plots.prevalence, result)
+        yield _draw("prevalence_by_scenario", course_plots.scenarios, result)
     if result.agreement is not None:
         yield Heading("The cohort engine beside the simulation")
-        yield course_plots.engines(result)
+        yield _draw("engines", course_plots.engines, result)
         yield Table(tables.agreement(result), "Discounted outcomes per person", left=2)
         yield from validation.agreement(result)
 
 
 def _model(result: Contents) -> Blocks:
-    yield diagram(result)
+    yield _draw("states", diagram, result)
     yield from sources.inputs(result)
     yield sources.structure(result)
 

@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from jaxsim.report.wording import shortened
+from jaxsim.report.fonts import MAIN_FONT, add_fallback_fonts
+from jaxsim.report.wording import display_width, shortened
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -28,7 +29,7 @@ _RIGHT, _ABOVE, _BELOW, _KEY_ROW = 0.25, 0.32, 0.52, 0.21
 _STYLE: Any = {
     "text.parse_math": False,  # a name with two dollar signs is not a formula
     "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "font.sans-serif": [MAIN_FONT, "Verdana", "Arial"],
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -47,7 +48,7 @@ _STYLE: Any = {
 @contextmanager
 def styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # The SVG, which the report shows, takes such letters from the reader's own fonts.
+        # A page gives one warning for all such letters.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
@@ -57,6 +58,7 @@ class StyledFigure(Figure):
 
     def draw(self, renderer: Any) -> None:
         with styled():
+            add_fallback_fonts(self)
             super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
@@ -84,7 +86,8 @@ def panels(
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
     key = [shortened(name, 40) for name in key]
-    across = max(1, min(len(key), int(WIDTH / (0.7 + 0.075 * max(map(len, key), default=0)))))
+    widest = max(map(display_width, key), default=0)
+    across = max(1, min(len(key), int(WIDTH / (0.7 + 0.075 * widest))))
     above = _ABOVE if any(titles) else 0.15
     pitch = above + height + _BELOW
     whole = rows * pitch + _KEY_ROW * -(-len(key) // across) + 0.1 * bool(key)
@@ -120,7 +123,7 @@ def panels(
 def bars(names: Sequence[str], x: str, **key: Any) -> Iterator[tuple[Figure, Axes]]:
     """A panel with a row for each name, at 0, 1, ... from the top."""
     names = [shortened(name, 44) for name in names]
-    left, height = 0.4 + 0.075 * max(8, *map(len, names)), 0.2 + 0.24 * len(names)
+    left, height = 0.4 + 0.075 * max(8, *map(display_width, names)), 0.2 + 0.24 * len(names)
     with panels([""], x, "", height=height, left=left, **key) as (figure, [panel]):
         panel.set_yticks(range(len(names)), names)
         panel.set_ylim(len(names) - 0.4, -0.6)

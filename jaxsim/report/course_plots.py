@@ -39,7 +39,7 @@ class _Cuts:
         return [state for state in shares.index if state in kept]
 
 
-def prevalence(result: Contents) -> Plot:
+def prevalence(result: Contents) -> Plot | None:
     return _by_stratum(result, "prevalence", None)
 
 
@@ -50,13 +50,15 @@ def engines(result: Contents) -> Plot | None:
     return _by_stratum(result, "engines", frames.joined({BASE: found.scenario}, {BASE: table}))
 
 
-def _by_stratum(result: Contents, name: str, expected: pd.DataFrame | None) -> Plot:
+def _by_stratum(result: Contents, name: str, expected: pd.DataFrame | None) -> Plot | None:
     """In `base`, a panel for each stratum and a line for each state."""
     is_population = bool(reading.base_of(result).timeline.ages)
     x, cuts = _clock(result), _Cuts()
     table = _living(result, result.population if is_population else result.trace, [BASE])
     if is_population and reading.base_of(result).timeline.strata:
         table = table[~reading.is_overall(result, table)]
+    if table.empty:  # nobody is alive
+        return None
     levels = cuts.first(list(table._levels.unique()), _MOST_PANELS, "strata") or [""]
     states = cuts.commonest(table, _MOST_STATES)
     lines = dict(iter(table.groupby(["_levels", "state"])))
@@ -97,6 +99,8 @@ def scenarios(result: Contents) -> Plot | None:
         return None
     names = cuts.first(names, MOST_LINES, "scenarios")
     table = _living(result, result.trace, names).dropna(subset=[x])
+    if table.empty:  # nobody is alive
+        return None
     if x == "age" and np.ptp(reading.base_of(result).timeline.start_age):
         x = "cycle"
     people = table.groupby(["scenario", "state", x], sort=False).people.sum()

@@ -12,7 +12,7 @@ from jaxsim.model.states import Move, States
 from jaxsim.report import reading
 from jaxsim.report.canvas import COLOURS, GREY, WIDTH, StyledFigure, panels, styled
 from jaxsim.report.page import Plot
-from jaxsim.report.wording import shortened
+from jaxsim.report.wording import display_width, shortened
 
 _MOST_IN_A_ROW, _MOST_NAMED = 7, 40
 _HEIGHT, _DROP = 0.5, 0.75  # of a box, and from the lowest arrow to the dead, in inches
@@ -69,7 +69,9 @@ def _boxes(states: States, moves: Sequence[Move]) -> Plot:
             shape = "round,pad=0,rounding_size=0.1"
             add(FancyBboxPatch(corner, width, _HEIGHT, shape, ec=edge, fc=face, transform=inches))
             letters = int(12 * width)
-            name = "\n".join(textwrap.wrap(shortened(states.names[state], 2 * letters), letters))
+            name = shortened(states.names[state], 2 * letters)
+            per_line = max(1, letters * len(name) // display_width(name))
+            name = "\n".join(textwrap.wrap(name, per_line))
             figure.text(*at(x[state], y[state]), name, ha="center", va="center", transform=inches)
     return Plot("states", figure, "The states and moves of base. Whoever does not move stays.")
 

@@ -28,6 +28,8 @@ def _prevalence(table: pd.DataFrame | None, subject: str, name: str) -> Plot | N
     keys = table.columns[1 : list(table.columns).index(subject)].drop(clock)
     table = table[(table[keys] == ALL).all(axis=1) & (table[clock] != ALL)]
     table = table.dropna(subset="prevalence")
+    if table.empty:  # nobody is alive
+        return None
     table = table.assign(x=table[clock].str.extract(r"(-?[\d.]+)")[0].astype(float))
     subjects, scenarios = list(table[subject].unique()), list(table.scenario.unique())
     caption = "Prevalence over the years lived, in all strata."

@@ -7,9 +7,10 @@ All text is escaped, so names from a model can go in as they are.
 """
 
 import base64
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -17,8 +18,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jinja2
 import pandas as pd
 
+from jaxsim.errors import ModelWarning
 from jaxsim.output import Writer
 from jaxsim.report import wording
+from jaxsim.report.omissions import attempt
 from jaxsim.version import __version__
 
 if TYPE_CHECKING:
@@ -74,14 +77,18 @@ class Plot:
     def svg(self) -> bytes:
         return self.rendered("svg")
 
+    @cached_property
+    def png(self) -> bytes:
+        return self.rendered("png")
+
     @property
     def address(self) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
     def writers(self) -> dict[str, Writer]:
         return {
-            f"{self.name}.svg": lambda path: path.write_bytes(self.svg),
-            f"{self.name}.png": lambda path: path.write_bytes(self.rendered("png")),
+            f"{self.name}.svg": _write_bytes(self.svg),
+            f"{self.name}.png": _write_bytes(self.png),
         }
 
 
@@ -115,18 +122,50 @@ class Page:
         )
 
     def writers(self) -> dict[str, Writer]:
-        """`report.html` and each figure's two files, for `jaxsim.output`."""
+        """`report.html` and each figure's two files, for `jaxsim.output`.
 
-        def write(path: Path) -> None:
-            path.write_bytes(self.html().encode())
+        All are made here, so that one which fails is left out and does not stop the writing.
+        """
+        figures: dict[str, Writer] = {}
 
-        figures = {name: own for plot in self.plots for name, own in plot.writers().items()}
-        return {REPORT: write, **figures}
+        def render(block: Block) -> Block:
+            if not isinstance(block, Plot):
+                return block
+            writers = attempt(f"the figure '{block.name}'", block.writers)
+            if isinstance(writers, str):
+                return writers
+            figures.update(writers)
+            return block
+
+        sections = [replace(part, blocks=list(map(render, part.blocks))) for part in self.sections]
+        page = replace(self, sections=sections)
+        _warn_of_missing_letters(page.plots)
+        html = attempt(REPORT, lambda: page.html().encode())
+        return figures if isinstance(html, str) else {REPORT: _write_bytes(html), **figures}
 
 
 def fragment(blocks: Sequence[Block]) -> str:
     """HTML without a page around it, for a notebook."""
     return _templates().get_template("blocks.html").render(blocks=blocks)
+
+
+def _write_bytes(content: bytes) -> Writer:
+    return partial(Path.write_bytes, data=content)
+
+
+def _warn_of_missing_letters(plots: Sequence[Plot]) -> None:
+    if not plots:
+        return
+    from jaxsim.report.fonts import add_fallback_fonts
+
+    if letters := sorted({letter for plot in plots for letter in add_fallback_fonts(plot.figure)}):
+        warnings.warn(
+            f"no installed font has the letters {wording.series(letters)}, so the PNG figures show "
+            "boxes for them. Install a font that has them, such as one of the Noto family. The "
+            "report and the SVG figures use the fonts of whoever opens them",
+            ModelWarning,
+            stacklevel=2,
+        )
 
 
 def _cell(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Numbers and names as a reader wants them."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 
@@ -36,5 +37,15 @@ def series(names: Sequence[str], most: int = 8, joint: str = "and") -> str:
     return f" {joint} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
+def display_width(text: str) -> int:
+    """In Latin letters, of which a Chinese, Japanese or Korean one takes two."""
+    return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+
+
 def shortened(text: str, most: int) -> str:
-    return text if len(text) <= most else text[: most - 1] + "…"
+    if display_width(text) <= most:
+        return text
+    text = text[: most - 1]
+    while text and display_width(text) >= most:
+        text = text[:-1]
+    return text + "…"

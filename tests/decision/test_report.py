@@ -220,3 +220,16 @@ def test_a_bad_sensitivity_command_writes_nothing(command, arguments, message):
     code, _, error = command("sensitivity", "sick-sicker", *arguments)
     assert code == 2 and message in error
     assert not list(Path().iterdir())
+
+
+def test_a_tornado_of_costs_alone_shows_the_difference():
+    model = simple(
+        parameters={"treated": 0, "care": 5000, "price": 100},
+        outcomes={"cost": {"start": "care + treated * price"}},
+        scenarios={"drug": {"parameters": {"treated": 1}}},
+    )
+    result = jaxsim.sensitivity(model, vary=["care", "price"], elasticities=False)
+    sentence = "price matters most: it moves the difference in cost of drug from base between 80"
+    assert f"{sentence} and 120, from 100" in result._repr_html_()
+    [panel] = result.figures()["tornado"].axes
+    assert panel.get_xlabel() == "The difference in cost of drug from base"
