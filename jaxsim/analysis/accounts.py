@@ -11,13 +11,15 @@ from jaxsim.analysis.terms import Terms
 from jaxsim.arrays import Floats
 from jaxsim.formula.scope import Formula
 from jaxsim.model.interventions import TREATED
+from jaxsim.model.person_years import value_person_year
 from jaxsim.model.scenario import Outcome, Scenario
 
 # No name in a model can start with a space. All are discounted as the cost is.
 ONCE = " one-off cost"
 REACHED = " people treated by the programme"
 SPENT = " cost of the programme"
-RUNNING = " running cost of "  # before the name of an intervention that starts on a date
+# Of interventions with a period, in the cycle that starts at a row and in the one that ends there.
+STARTING, ENDING = " running cost from the row", " running cost up to the row"
 _RULES = ("start", "transitions", "rates", "attributes", "risk_factors", "conditions", "outcomes")
 
 
@@ -57,7 +59,7 @@ def opened(scenarios: Mapping[str, Scenario], terms: Terms) -> dict[str, Scenari
             if intervention in new:
                 entries += [(REACHED, 1.0), *((SPENT, charge) for charge in charges)]
             if spec.kind == "transitions" and spec.period:
-                entries += [(RUNNING + intervention, charge) for charge in charges]
+                entries += [(part, charge) for part in (STARTING, ENDING) for charge in charges]
             for account, amount in entries:
                 if amount is not None:
                     scenario = _charged(scenario, account, intervention, amount, terms)
@@ -104,16 +106,28 @@ def _charged(
     treated = TREATED + intervention
     each = scenario.scope.formula(amount, f"interventions.{intervention}")
 
+    def plus(old: Formula | None, new: Formula) -> Formula:
+        return scenario.scope.total([old, new], each.place) if old else new
+
     def added(old: Formula | None, count: Formula) -> Formula:
-        new = scenario.scope.composed("if(n > 0, n * x, 0)", each.place, n=count, x=each)
-        return scenario.scope.composed("a + b", each.place, a=old, b=new) if old else new
+        return plus(
+            old, scenario.scope.composed("if(n > 0, n * x, 0)", each.place, n=count, x=each)
+        )
 
     discount = scenario.outcomes[terms.cost or str(terms.effect)].discount
     old = scenario.outcomes.get(account, Outcome({}, {}, None, discount))
     counts = scenario.outcomes[treated]
+    state = dict(old.state)
+    if counts.state:
+        value = value_person_year(scenario, intervention, each)
+        chosen = {STARTING: value[:1], ENDING: value[1:]}.get(account, value)
+        if not (parts := [part for part in chosen if part]):
+            return scenario
+        yearly = scenario.scope.total(parts, each.place)
+        state |= {s: plus(state.get(s), yearly) for s in counts.state}
     outcome = replace(
         old,
-        state={**old.state, **{s: added(old.state.get(s), n) for s, n in counts.state.items()}},
+        state=state,
         start=added(old.start, counts.start) if counts.start else old.start,
     )
     procedures = [

@@ -28,8 +28,8 @@ class Budget:
     """A row's running costs are spread over the stretch of time that its weight stands for.
 
     So with a half-cycle correction a year has half of each of the two rows around it. One-off
-    costs are spread over the cycle that starts at their row, and an intervention costs nothing
-    before its first date. The years sum to the outcome.
+    costs are spread over the cycle that starts at their row, and an intervention with a period
+    is booked to the cycles in which it acts. The years sum to the outcome.
     """
 
     def __init__(self, scenarios: Mapping[str, Scenario], terms: Terms) -> None:
@@ -50,11 +50,9 @@ class Budget:
         by_outcome = dict(zip(scenario.outcomes, np.moveaxis(accrued, 2, 0), strict=True))
         cost = by_outcome[str(self.terms.cost)]
         cycles = np.full_like(spans, scenario.timeline.cycle_years)
-        parts = [(by_outcome[accounts.ONCE], cycles)] if accounts.ONCE in by_outcome else []
-        for account, amounts in by_outcome.items():
-            if account.startswith(accounts.RUNNING):
-                has_begun = np.logical_or.accumulate(amounts.any(axis=(1, 2)))
-                parts.append((amounts, np.where(has_begun[:, None], spans, cycles)))
+        cycles_before = cycles * (np.arange(len(cycles)) > 0)[:, None]
+        lengths = {accounts.ONCE: cycles, accounts.STARTING: cycles, accounts.ENDING: cycles_before}
+        parts = [(by_outcome[name], years) for name, years in lengths.items() if name in by_outcome]
         parts.append((cost - sum(amounts for amounts, _ in parts), spans))
         booked = [
             np.sum([self._spread(amounts[:, n], own[:, n]) for amounts, own in parts], axis=0)

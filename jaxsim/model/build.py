@@ -17,9 +17,10 @@ from jaxsim.model.constants import PERSONAL, constant, restricted, scalar
 from jaxsim.model.health import SINCE, UNTREATED, Health
 from jaxsim.model.overlay import pair
 from jaxsim.model.population import read_population
+from jaxsim.model.sample_points import find_possible_moves
 from jaxsim.model.scenario import Outcome, Scenario
 from jaxsim.model.schema import key_path
-from jaxsim.model.states import Cell, Entry, Move, States, refuse_clashes
+from jaxsim.model.states import Cell, Entry, Move, States, refuse_clashes, refuse_ties
 from jaxsim.model.tables import Shelf
 from jaxsim.model.timeline import read_timeline
 from jaxsim.tables.table import Table
@@ -68,6 +69,7 @@ def build_scenario(
         rates.yearly(rate)
     start, rest = _start(spec, states, scope)
     timeline = read_timeline(spec, scope)
+    ties: dict[Move, str] = {}
     scenario = Scenario(
         name=name,
         origin=origin,
@@ -80,15 +82,16 @@ def build_scenario(
         start=start,
         rest=rest,
         transitions=transitions,
-        outcomes=_outcomes(spec, states, scope),
+        outcomes=_outcomes(spec, states, scope, ties),
         parameters=_scalar_parameters(spec, scope),
-        uncertainties=[u for u in _uncertainties(spec, fixed, tables, scope) if u.inputs],
+        uncertainties=[u for u in _uncertainties(name, spec, fixed, tables, scope) if u.inputs],
         base=base,
         own=own,
         health=health,
         warm_up_from=_warm_up(spec, scope),
     )
     scenario = interventions.applied(conditions.valued(scenario), has_rates=section == "rates")
+    refuse_ties(ties, partial(find_possible_moves, scenario))
     for lookup, text_keys in scope.text_keys.items():
         tables[lookup.table].index(text_keys)
     _check_uncertain(scenario)
@@ -132,6 +135,14 @@ def _check_sections(spec: schema.Scenario, base: Scenario | None) -> None:
             if spec.rates
             else "transitions: conditions compete with the other moves, so those need [rates]"
         )
+    inputs: dict[str, Mapping[str, schema.Parameter | schema.Table]]
+    inputs = {} if base else {"parameters": spec.parameters, "tables": spec.tables}
+    for section, entries in inputs.items():
+        for name in (name for name, given in entries.items() if given.together is not None):
+            raise ModelError(
+                f"{key_path(section, name, 'together')}: this says whether a scenario draws it "
+                "together with base, so it belongs in a scenario"
+            )
     limits.refuse_above(limits.CONDITIONS, len(spec.conditions), "conditions")
     others = len(spec.attributes) + len(spec.risk_factors)
     limits.refuse_above(limits.ATTRIBUTES, others, "attributes and risk factors")
@@ -214,15 +225,24 @@ def _entries(
     read_key: Callable[[str], Entry[Cell]],
     states: States,
     scope: Scope,
+    ties: dict[Cell, str] | None = None,
 ) -> dict[Cell, Formula]:
-    """The formula that holds for each state or move that a section covers."""
+    """The formula that holds for each state or move that a section covers.
+
+    Ties are refused, unless they are to be gathered in `ties` until the moves are all known.
+    """
     entries = []
     for key in section:
         with located(key_path(*path, key)):
             entries.append(read_key(key))
     formulas = {key: scope.formula(source, key_path(*path, key)) for key, source in section.items()}
-    with located(key_path(*path)):
-        return {cell: formulas[key] for cell, key in sorted(states.winners(entries).items())}
+    winners, tied = states.winners(entries)
+    tied = {cell: f"{key_path(*path)}: {message}" for cell, message in tied.items()}
+    if ties is None:
+        refuse_ties(tied, winners.keys)
+    else:
+        ties |= tied
+    return {cell: formulas[key] for cell, key in sorted(winners.items())}
 
 
 def _start(
@@ -246,7 +266,9 @@ def _start(
     return shares, rest
 
 
-def _outcomes(spec: schema.Scenario, states: States, scope: Scope) -> dict[str, Outcome]:
+def _outcomes(
+    spec: schema.Scenario, states: States, scope: Scope, ties: dict[Move, str]
+) -> dict[str, Outcome]:
     given = spec.outcomes.get("life_years", schema.Outcome())
     if given.state or given.move or given.event or given.start is not None:
         raise ModelError("outcomes.life_years: this outcome is built in, and takes only 'discount'")
@@ -274,7 +296,7 @@ def _outcomes(spec: schema.Scenario, states: States, scope: Scope) -> dict[str, 
             if traits.variables(spec) and _is_joint(key, states)
         }
         plain = {key: source for key, source in outcome.move.items() if key not in joint}
-        move = _entries((*path, "move"), plain, move_entry, states, scope)
+        move = _entries((*path, "move"), plain, move_entry, states, scope, ties)
         start = None
         if outcome.start is not None:
             start = restricted(scope.formula(outcome.start, key_path(*path, "start")), "to")
@@ -309,13 +331,16 @@ def _scalar_parameters(spec: schema.Scenario, scope: Scope) -> dict[str, float]:
 
 
 def _uncertainties(
-    spec: schema.Scenario, fixed: Set[str], tables: Mapping[str, Table], scope: Scope
+    scenario: str, spec: schema.Scenario, fixed: Set[str], tables: Mapping[str, Table], scope: Scope
 ) -> Iterator[uncertainty.Uncertainty]:
-    yield from uncertainty.of_parameters(spec.parameters, fixed, scope)
+    for source in uncertainty.of_parameters(spec.parameters, fixed, scope):
+        is_apart = any(spec.parameters[name].together is False for name in source.inputs)
+        yield source.apart(scenario) if is_apart else source
     for name, table in spec.tables.items():
         for position, entry in enumerate(table.uncertain):
             place = key_path("tables", name, "uncertain", position)
-            yield uncertainty.of_table(tables[name], entry, place)
+            source = uncertainty.of_table(tables[name], entry, place)
+            yield source.apart(scenario) if table.together is False else source
 
 
 def _check_uncertain(scenario: Scenario) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 from jaxsim.errors import ModelError, listed, suggestion
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import fold
+from jaxsim.model import schema, time_warnings
 from jaxsim.model.conditions import DISUTILITIES
 from jaxsim.model.constants import scalar
+from jaxsim.model.mortality_warnings import warn_of_immortality
 from jaxsim.model.overlay import Sections
 from jaxsim.model.scenario import Scenario
 from jaxsim.model.schema import key_path
@@ -26,7 +28,11 @@ def in_scenario(scenario: Scenario) -> Iterator[str]:
             yield from _unread_deaths(scenario, table)
     yield from _distant_distributions(scenario)
     yield from _doubtful_outcomes(scenario)
-    yield from _idle_periods(scenario)
+    yield from time_warnings.warn_of_curve_units(scenario)
+    yield from time_warnings.warn_of_spot_rates(scenario)
+    yield from time_warnings.warn_of_idle_interventions(scenario)
+    yield from warn_of_immortality(scenario)
+    yield from _keys_without_effect(scenario)
     losses = [name for name, own in scenario.spec.conditions.items() if own.disutility is not None]
     if losses and scenario.uses.isdisjoint(DISUTILITIES):
         yield (
@@ -36,8 +42,12 @@ def in_scenario(scenario: Scenario) -> Iterator[str]:
 
 
 def in_overlay(scenario: Scenario, overlay: Sections) -> Iterator[str]:
-    """Entries of a scenario that lose, in some cell, to a more specific entry of `base`."""
+    """Changes that nothing reads, or that lose in some cell to a more specific entry of `base`."""
     states = scenario.states
+    for section in ("parameters", "formulas", "tables"):
+        for name in overlay.get(section, {}):
+            if name not in _mentioned(scenario):
+                yield f"{key_path(section, name)}: nothing uses it, so changing it has no effect"
     sections: list[tuple[tuple[str, ...], Sections, Mapping[Any, Formula]]]
     sections = [(("transitions",), overlay.get("transitions", {}), scenario.transitions)]
     sections.append((("rates",), overlay.get("rates", {}), scenario.rates or {}))
@@ -60,7 +70,13 @@ def in_overlay(scenario: Scenario, overlay: Sections) -> Iterator[str]:
 
 
 def across_scenarios(scenarios: Sequence[Scenario]) -> Iterator[str]:
-    """Values of moves that nobody can make."""
+    """Values of moves that nobody can make, and interventions that nobody applies."""
+    applied = {name for scenario in scenarios for name in scenario.spec.apply}
+    for name in dict.fromkeys(
+        name for scenario in scenarios for name in scenario.spec.interventions
+    ):
+        if name not in applied:
+            yield f'interventions.{name}: it does nothing until a scenario has apply = ["{name}"]'
     entries: dict[str, bool] = {}
     for scenario in scenarios:
         deaths = {condition.death for condition in scenario.health.conditions.values()}
@@ -118,19 +134,47 @@ def _doubtful_outcomes(scenario: Scenario) -> Iterator[str]:
             )
 
 
-def _idle_periods(scenario: Scenario) -> Iterator[str]:
-    timeline = scenario.timeline
-    start = timeline.start_year or 0.0
-    end = start + float(timeline.years(timeline.last_cycle).max())
-    for name in scenario.spec.apply:
-        place = key_path("interventions", name, "period")
-        if period := scenario.spec.interventions[name].period:
-            first, last = (_number(scenario.scope.formula(own, place), scenario) for own in period)
-            if first > end or last + 1 <= start:
-                yield (
-                    f"{place}: {first:g} to {last:g} lies outside the model's years, {start:g} to "
-                    f"{end:g}, so the intervention never acts"
-                )
+def _keys_without_effect(scenario: Scenario) -> Iterator[str]:
+    for name, condition in scenario.spec.conditions.items():
+        if condition.death and condition.fatality is None and condition.mortality is None:
+            yield f"conditions.{name}.death: this has no effect without 'fatality' or 'mortality'"
+    for name, table in scenario.spec.tables.items():
+        for position, entry in enumerate(table.uncertain):
+            if "over" in entry.model_fields_set and entry.dist != "dirichlet":
+                place = key_path("tables", name, "uncertain", position, "over")
+                yield f'{place}: this has no effect without dist = "dirichlet"'
+    age, timeline = scenario.warm_up_from, scenario.timeline
+    if age is not None and age >= timeline.start_age.max():
+        yield f"time.warm_up_from: nobody enters above the age of {age:g}, so there is no warm-up"
+
+
+def warn_of_shared_quantiles(
+    scenario: Scenario, overlay: Sections, earlier: Sequence[Scenario]
+) -> Iterator[str]:
+    """Two arms' own estimates of one input move together unless they are told not to."""
+    streams = {
+        source.stream: other.name for other in earlier[::-1] for source in other.uncertainties
+    }
+    inputs: dict[str, tuple[str, schema.Parameter | schema.Table, list[str]]] = {}
+    for name, given in overlay.get("parameters", {}).items():
+        if isinstance(given, Mapping) and given.keys() - {"note", "source"}:
+            inputs[name] = "parameters", scenario.spec.parameters[name], [name]
+    for name in overlay.get("tables", {}).keys():
+        if name in scenario.own or "together" in overlay["tables"][name]:
+            columns = [f"{name}.{column}" for column in scenario.tables[name].sheet.columns]
+            inputs[name] = "tables", scenario.spec.tables[name], columns
+    for name, (section, spec, drawn) in inputs.items():
+        sources = [source for source in scenario.uncertainties if set(source.inputs) & set(drawn)]
+        if spec.together is not None:
+            if not sources:
+                yield f"{key_path(section, name, 'together')}: '{name}' has no distribution here"
+        elif others := [streams[source.stream] for source in sources if source.stream in streams]:
+            yield (
+                f"{key_path(section, name)}: it has a distribution here and in {others[0]}, and "
+                "both are drawn at the same quantile, so their difference is far too certain if "
+                "they are separate estimates. Add together = false to draw them independently, or "
+                "together = true to keep this"
+            )
 
 
 def _number(formula: Formula, scenario: Scenario) -> float:

@@ -15,9 +15,11 @@ from jaxsim.model import rates, schema
 from jaxsim.model.constants import PERSONAL, restricted
 from jaxsim.model.health import UNTREATED
 from jaxsim.model.overlay import pair
+from jaxsim.model.person_years import value_person_year
+from jaxsim.model.sample_points import find_possible_moves
 from jaxsim.model.scenario import Outcome, Procedure, Scenario
 from jaxsim.model.schema import key_path
-from jaxsim.model.states import Move, States
+from jaxsim.model.states import Move, States, refuse_ties
 
 TREATED = "treated_"  # before an intervention's name, the outcome that counts whom it reaches
 _SHARED_KEYS = {"kind", "period", "eligible", "uptake", "cost", "outcomes", "note", "source"}
@@ -30,6 +32,14 @@ _OWN_KEYS = {
 
 def applied(scenario: Scenario, *, has_rates: bool) -> Scenario:
     """With `has_rates`, the transitions hold rates, and become probabilities on the way."""
+    in_cycles, spec = _applied(scenario, has_rates), scenario.spec
+    if not (has_rates and any(spec.interventions[name].period for name in spec.apply)):
+        return in_cycles
+    exact = _applied(replace(scenario, timeline=replace(scenario.timeline, count="start")), True)
+    return replace(in_cycles, continuous_outcomes=exact.outcomes)
+
+
+def _applied(scenario: Scenario, has_rates: bool) -> Scenario:
     spec, scope = scenario.spec, scenario.scope
     for name in spec.apply:
         if name not in spec.interventions:
@@ -195,7 +205,10 @@ class _Intervention:
                     {entry.cells[0]: self._formula(0.0)} | transitions if is_new else transitions
                 )
         with located(f"{self.place}.{key}"):
-            winners = states.winners(entries)
+            winners, ties = states.winners(entries)
+            refuse_ties(
+                ties, partial(find_possible_moves, replace(scenario, transitions=transitions))
+            )
         for move, written in winners.items():
             if old := transitions.get(move):
                 transitions[move] = changed(old, written)
@@ -206,7 +219,9 @@ class _Intervention:
         restricted(self.reach, "to")
         outcomes = dict(scenario.outcomes)
         for name, value in self._values(scenario).items():
-            own, added = dict(outcomes[name].state), self._reached(restricted(value, "to"))
+            parts = value_person_year(scenario, self.name, restricted(value, "to"))
+            added = self.scope.total([part for part in parts if part], value.place)
+            own = dict(outcomes[name].state)
             own |= {state: self._plus(own.get(state), added) for state in scenario.states.living}
             outcomes[name] = replace(outcomes[name], state=own)
         return replace(scenario, outcomes=outcomes)

@@ -14,6 +14,7 @@ from jaxsim import examples, limits
 from jaxsim.errors import ModelError, ModelWarning, located, suggestion, unknown
 from jaxsim.model import doubts, schema
 from jaxsim.model.build import build_scenario
+from jaxsim.model.comparison import effect_warnings
 from jaxsim.model.mirror import mirrored
 from jaxsim.model.overlay import Sections, fixed_by, given_by, overlaid
 from jaxsim.model.scenario import BASE, Scenario
@@ -60,7 +61,8 @@ class Model:
             own = scenario.written or scenario
             weights = own.scope.formula("cycle < _last_cycle", "time")
             timeline = replace(own.timeline, count="start", weights=weights)
-            scenarios[name] = replace(own, timeline=timeline, base=scenarios.get(BASE))
+            outcomes, base = own.continuous_outcomes or own.outcomes, scenarios.get(BASE)
+            scenarios[name] = replace(own, timeline=timeline, outcomes=outcomes, base=base)
         return replace(self, _scenarios=scenarios, _usual=self)
 
     @property
@@ -178,10 +180,15 @@ def assemble(
         overruled = [n for n, v in own.items() if spec.parameters[n].value != v]
         for doubt in [
             *doubts.in_overlay(scenario, overlay),
+            *doubts.warn_of_shared_quantiles(scenario, overlay, list(scenarios.values())[:-1]),
             *(f"keeps its own value of '{n}', not the one that was set" for n in overruled),
         ]:
             found[f"{origin}: {doubt}"] = f"{origin}: {doubt}"
-    for doubt in doubts.across_scenarios(list(scenarios.values())):
+    for doubt in [
+        *doubts.across_scenarios(list(scenarios.values())),
+        *effect_warnings(file.comparison, scenarios[BASE].outcomes),
+        *file.calibration.carried_warnings(),
+    ]:
         found[doubt] = f"{document.origin}: {doubt}"
     for message in found.values():
         if message not in known_warnings:

@@ -72,6 +72,7 @@ class Scenario:
     rates: Mapping[Move, Formula] | None = None  # from which `transitions` are composed
     health: Health = field(default_factory=Health)
     warm_up_from: float | None = None  # an age
+    continuous_outcomes: Mapping[str, Outcome] | None = None  # where rows' weights change them
     written: "Scenario | None" = None  # in a mirror, the scenario with traits that it stands for
 
     @property

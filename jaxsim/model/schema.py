@@ -50,6 +50,7 @@ class Parameter(Spread):
     value: Source
     dist: Dist | None = None
     set: Label | None = None
+    together: bool | None = None  # in a scenario: at the same quantile as in base
 
 
 class Uncertain(Spread):
@@ -80,6 +81,7 @@ class Table(Noted):
     sheet: Label | None = None
     keys: list[str] = []
     uncertain: list[Uncertain] = []
+    together: bool | None = None  # as for a parameter
     steps: bool = False
     extend: bool = False
     wide: Wide | None = None

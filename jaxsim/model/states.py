@@ -1,7 +1,7 @@
 """States and groups, and which entry of a section holds for each state or move."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
@@ -98,21 +98,30 @@ class States:
         moves = [(a, b) for a in source.cells for b in target.cells if a != b]
         return Entry(key, moves, source.ranks + target.ranks)
 
-    def winners(self, entries: Iterable[Entry[Cell]]) -> dict[Cell, str]:
-        """For each cell, the key of the entry that is the most specific on every side."""
+    def winners(self, entries: Iterable[Entry[Cell]]) -> tuple[dict[Cell, str], dict[Cell, str]]:
+        """For each cell, the key of the entry that is the most specific on every side, and for
+        each cell that has no such entry, the message that says so."""
         rivals = defaultdict(list)
         for entry in entries:
             for cell in entry.cells:
                 rivals[cell].append(entry)
-        chosen = {}
+        chosen, ties = {}, {}
         for cell, covering in rivals.items():
             best, *others = sorted(covering, key=lambda entry: -sum(entry.ranks))
             for other in others:
                 if other.ranks == best.ranks or any(map(int.__gt__, other.ranks, best.ranks)):
                     name = self.move_name(cell) if isinstance(cell, tuple) else self.names[cell]
-                    raise ModelError(
+                    ties[cell] = (
                         f'"{best.key}" and "{other.key}" tie: both cover {name} and neither is '
                         f'more specific. Keep one, or add an entry for "{name}"'
                     )
             chosen[cell] = best.key
-        return chosen
+        return chosen, ties
+
+
+def refuse_ties(ties: Mapping[Cell, str], find_cells: Callable[[], Collection[Cell]]) -> None:
+    """A tie matters only in a cell that the model has."""
+    cells = find_cells() if ties else ()
+    for cell, message in ties.items():
+        if cell in cells:
+            raise ModelError(message)

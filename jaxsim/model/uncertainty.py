@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Uncertainty:
     draw: Callable[[Floats], tuple[Sequence[Floats], Floats]]
     labels: Sequence[str]  # of the numbers kept
     identity: str  # equal where two scenarios draw the same values
+
+    def apart(self, scenario: str) -> "Uncertainty":
+        """The same distribution, drawn independently of every other scenario's."""
+        identity = _identity(self.identity, scenario)
+        return replace(self, stream=f"{self.stream} in {scenario}", identity=identity)
 
 
 def _identity(*parts: object) -> str:

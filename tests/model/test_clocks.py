@@ -76,7 +76,8 @@ def test_a_year_of_age_lasts_a_year_in_continuous_time():
 
 
 @pytest.mark.parametrize(
-    "formula", ["1e-10 > 0", "0.1 + 0.2 != 0.3", "if(age < 99, 1e-10, 0) > 0", "1 + floor(-1e-10) < 1"]
+    "formula",
+    ["1e-10 > 0", "0.1 + 0.2 != 0.3", "if(age < 99, 1e-10, 0) > 0", "1 + floor(-1e-10) < 1"],
 )
 def test_other_numbers_are_compared_exactly(formula):
     assert evaluated(formula) == 1
