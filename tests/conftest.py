@@ -1,6 +1,8 @@
 import os
+import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -16,6 +18,16 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+    assert "jax" not in sys.modules, "JAX reads those settings as it is imported"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share a worker, and so its fixtures. The matrix is too long for one."""
+    for item in items:
+        if item.path.parent.name != "matrix":
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
 
 
 @pytest.fixture(scope="session")
@@ -35,5 +47,31 @@ def command(capsys, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
         return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def soffice():
+    from cohort_xlsx import libreoffice
+
+    if libreoffice.find_soffice() is None:
+        pytest.skip("needs LibreOffice Calc (soffice)")
+
+
+@pytest.fixture(scope="session")
+def recalculate(soffice, tmp_path_factory):
+    """From workbooks by name to each as it is and as recalculated, in one call of LibreOffice."""
+    from cohort_xlsx import libreoffice
+    from cohort_xlsx.opened import Opened
+
+    def run(paths):
+        books = {name: Opened(path) for name, path in paths.items()}
+        folder = tmp_path_factory.mktemp("recalculated")
+        copies = libreoffice.recalculated([book.data for book in books.values()], folder)
+        return {
+            name: SimpleNamespace(book=book, calculated=Opened(copy), path=copy)
+            for (name, book), copy in zip(books.items(), copies, strict=True)
+        }
 
     return run

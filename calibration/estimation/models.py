@@ -41,7 +41,8 @@ class ModelFile:
             **{key: {} for key in ("formulas", "transitions", "outcomes")},
         }
         # Names that a model cannot have are refused now, and not when it is run.
-        load(self.sections | {"time": {"cycles": 1}, "start": {self.states[0]: 1}})
+        trial = {"time": {"cycles": 1}, "start": {self.states[0]: 1}, "dead": list(dead)}
+        load(self.sections | trial)
 
     def __getitem__(self, section: str) -> Any:
         return self._sections[section]

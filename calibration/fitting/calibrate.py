@@ -165,10 +165,10 @@ def _overruled(problem: Problem) -> Iterator[str]:
     base = problem.model._scenarios[BASE]
     for pick in find_picks(base.written or base):
         name = pick.estimate and f"{pick.estimate.table}.{pick.estimate.column}"
-        if name in problem.space.places and pick.index in base.uncertain:
+        if name in problem.space.places and pick.parameter in base.uncertain:
             yield (
                 f"draws of '{name}' come from the table '{pick.lookup.table}' and not from this "
-                f"fit, so they will miss the targets. Calibrate with --set {pick.index}=0"
+                f"fit, so they will miss the targets. Calibrate with --set {pick.parameter}=0"
             )
 
 

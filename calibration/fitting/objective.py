@@ -78,7 +78,7 @@ def losses(shape: Shape, data: Data, numbers: Array) -> tuple[Array, tuple[Array
         valid &= run.valid
         if sums is not None:
             people = head_count(jnp, layout, run.shares, run.weight)
-            totals = run.accrued[:, :, np.array(outcomes, int)] * run.ever[:, None]
+            totals = run.accrued[:, :, np.array(outcomes, int)] * run.ever[None, :, None]
             parts.append(sums.amounts(jnp, people, totals))
     amounts = stack_amounts(jnp, parts)
     predicted, defined = data.ratios.of(jnp, amounts)

@@ -17,7 +17,7 @@ def warn_of_misfit(panel: Panel, p: Floats, min_people: int, *, is_fitted: bool)
     expected = arrays[0].sum(axis=-1, keepdims=True) * p
     everyone, all_ages = np.arange(len(panel.strata)), np.arange(len(panel.ages))
     groups = [("", everyone, all_ages, 1.0 if is_fitted else _CHANCE)]
-    for stratum in everyone:
+    for stratum in range(len(everyone)):
         for ages in filter(len, np.array_split(all_ages, 3)):
             where = f" at ages {panel.ages[ages[0]]} to {panel.ages[ages[-1]]}"
             groups.append((where + panel.strata.of(stratum), everyone[[stratum]], ages, _CHANCE))

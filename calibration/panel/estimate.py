@@ -125,7 +125,7 @@ def estimate_panel(
             f"'{names[state]}' is dated between waves and ends follow-up, so it is counted as a "
             "death is. If it is one, name it in --dead"
         )
-    notes += _idle_options(given, is_dead.any())
+    notes += _idle_options(given, bool(is_dead.any()))
 
     with located(records.origin):
         model = models.ModelFile(f"Transitions from a panel ({method})", names, strata)

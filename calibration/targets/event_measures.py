@@ -16,7 +16,7 @@ from calibration.targets.windows import Coverage
 from jaxsim.analysis.event_census import census_of
 from jaxsim.analysis.event_findings import Sample
 from jaxsim.analysis.event_run import EventRun, Found
-from jaxsim.arrays import Floats, Integers
+from jaxsim.arrays import Array, Floats, Integers
 from jaxsim.engines.event.simulation import Simulation
 from jaxsim.engines.event.spells import Spells
 from jaxsim.engines.event.tally import Tally, Teller
@@ -119,8 +119,8 @@ class _CountingTeller(Teller):
         was_in = groups.membership(groups.before(ended.trait))
         is_in = groups.membership(groups.after(ended.trait, ended["hazard"], ended["state_after"]))
 
-        def record(row: int, cohort: Integers, edge: Integers, change: Floats) -> None:
-            np.add.at(tally.changes, (cohort, row, edge), change)
+        def record(row: int, cohort: Integers, edge: Integers, change: Array) -> None:
+            np.add.at(tally.changes[:, row], (cohort, edge), change)
 
         first = len(self.setting.scenario.states.names)
         for row, count in enumerate(self.counts, start=first):

@@ -76,7 +76,8 @@ class Contents:
         if table is not None and self._shortfall:
             # The spread of the draws is then the simulation's, and says nothing of their number.
             is_noisy = table.threshold.isin(self._shortfall.thresholds)
-            table.loc[is_noisy, ["draws_needed", "enough"]] = [float("nan"), "no"]
+            table.loc[is_noisy, "draws_needed"] = float("nan")
+            table.loc[is_noisy, "enough"] = "no"
         return table
 
     @cached_property

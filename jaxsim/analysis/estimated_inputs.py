@@ -77,7 +77,7 @@ class EstimatedInputs:
         """Whether a parameter or a `table.column` only serves to draw other inputs."""
         if self.fitted and name.startswith(self.fitted.prefix):
             return True
-        return any(name in (pick.index, _column_of(pick.lookup)) for pick in self.picks)
+        return any(name in (pick.parameter, _column_of(pick.lookup)) for pick in self.picks)
 
     @cached_property
     def by_name(self) -> dict[str, EstimatedInput]:
@@ -109,7 +109,7 @@ class EstimatedInputs:
         for pick in self.picks:
             column = _column_of(pick.lookup)
             is_fitted = self.fitted and column.startswith(self.fitted.prefix)
-            if is_fitted or pick.index not in scenario.uncertain or column not in self.uses:
+            if is_fitted or pick.parameter not in scenario.uncertain or column not in self.uses:
                 continue
             if pick.lookup in names:
                 yield self._parameter(names[pick.lookup])
@@ -156,7 +156,7 @@ class EstimatedInputs:
         cells, cell_of_row, values = tabulate(
             tables[pick.lookup.table], pick.lookup.column, pick.key
         )
-        row = min(int(self.scenario.parameters[pick.index]), values.shape[1] - 1)
+        row = min(int(self.scenario.parameters[pick.parameter]), values.shape[1] - 1)
         estimate = values[:, row].copy()
         if pick.estimate:
             table, positions = tables[pick.estimate.table], {c: n for n, c in enumerate(cells)}
@@ -168,11 +168,11 @@ class EstimatedInputs:
         return EstimatedInput(
             name,
             name,
-            self._sources(frozenset([pick.index])),
+            self._sources(frozenset([pick.parameter])),
             np.where((cell_of_row >= 0) & varies[cell_of_row], cell_of_row, -1),
             estimate,
             {cell: _label(name, cells[cell]) for cell in np.flatnonzero(varies).tolist()},
-            lambda inputs, at: values[np.ix_(at, inputs[pick.index][0].astype(int))],
+            lambda inputs, at: values[np.ix_(at, inputs[pick.parameter][0].astype(int))],
         )
 
     def _sources(self, names: frozenset[str]) -> list[Uncertainty]:

@@ -47,8 +47,8 @@ def long_cycles(cohorts: Cohorts, runs: Mapping[str, Run]) -> Iterator[str]:
                 f"{plan.scenario.origin}: the rate of {plan.scenario.states.move_name(sudden[0])} "
                 "is so high that the move takes almost no time, yet it is the one move that a "
                 "cycle allows, so those who make it can neither die nor move on in that cycle. A "
-                "move that takes no time belongs in [forced], not [rates]. Or shorten "
-                "time.cycle_years, or use --engine event"
+                "move that takes no time needs [forced], which this version does not have. Use "
+                "--engine event, or shorten time.cycle_years"
             )
             return
         if lost > MOST_LOST * made:

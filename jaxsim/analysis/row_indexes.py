@@ -16,7 +16,7 @@ from jaxsim.tables.table import Table
 class Pick(NamedTuple):
     """A look-up whose `key` is an index."""
 
-    index: str
+    parameter: str
     lookup: Lookup
     key: str
     estimate: Lookup | None  # read instead, as in if(index == 0, estimate, lookup)

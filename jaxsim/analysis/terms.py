@@ -145,10 +145,12 @@ def _horizon(scenario: Scenario) -> list[float]:
     return np.unique(scenario.timeline.years(scenario.timeline.last_cycle)).tolist()
 
 
-def _meaning(scenario: Scenario, source: float | str | None) -> object:
+def _meaning(scenario: Scenario, source: float | str | Mapping[str, float | str] | None) -> object:
     """Equal for two formulas that give the same numbers: its value, or all that it rests on."""
     if source is None:
         return None
+    if isinstance(source, Mapping):
+        return {years: _meaning(scenario, rate) for years, rate in source.items()}
     formula = scenario.scope.formula(source, "")
     if not formula.uses & scenario.scope.variables.keys():
         return scalar(formula, scenario.scope)

@@ -86,12 +86,12 @@ class _Trace:
         )
         held = self.xp.zeros(self.shape) if layout.is_population else self.size
         first = _Carry(
-            shares=_without_rounding_below_zero(start)[:, :, None] * is_new,
+            shares=_without_rounding_below_zero(start)[:, :, None] * is_new[None, None],
             weight=held,
             births=self.xp.zeros(draws),
             ever=held,
             totals=self.xp.zeros((cohorts, layout.outcomes, 2, draws)),
-            lowest=self.xp.minimum(lowest, self.size),
+            lowest=self.xp.minimum(lowest[None], self.size),
         )
         last, rows = self._scan(first)
         shares, accrued, averages, weights = rows
@@ -102,7 +102,7 @@ class _Trace:
         valid &= self.xp.isfinite(ever.sum(axis=0)) & (ever.sum(axis=0) > 0)
         if layout.is_population:
             people = self.xp.where(ever > 0, ever, 1.0)
-            totals, accrued = totals / people[:, None, None], accrued / people[:, None]
+            totals, accrued = totals / people[:, None, None], accrued / people[None, :, None]
         weight, joining = weights or (self.size[None], self.size[None])
         undefined = self.xp.full((1, draws), self.xp.nan)
         flat = {
@@ -152,7 +152,7 @@ class _Trace:
         """Where nobody is alive, each living state counts the same."""
         averages = {}
         for name, field in self.layout.averaged:
-            living = shares * self.layout.is_living[:, None, None]
+            living = shares * self.layout.is_living[None, :, None, None]
             anyone = np.zeros(shares.shape[1:3])
             anyone[list(self.layout.living), 0] = 1
             alive = living.sum(axis=(1, 2), keepdims=True)
@@ -168,7 +168,7 @@ class _Trace:
         """Adds entrants and migrants, who take the residents' mix of states, and counts births."""
         layout, arrays = self.layout, self.arrays
         enters = (arrays.first_row == row.number)[:, None]
-        joining = enters * (self.size + arrays.birth_share[:, None] * carry.births)
+        joining = enters * (self.size + arrays.birth_share[:, None] * carry.births[None])
         weight, ever, lowest = carry.weight + joining, carry.ever + joining, carry.lowest
         if layout.migration:
             migrants = row[layout.migration][:, 0, 0]
@@ -183,7 +183,7 @@ class _Trace:
         if layout.fertility:
             fertility = row[layout.fertility]
             births += (weight * (carry.shares * fertility).sum(axis=(1, 2))).sum(axis=0)
-            lowest = self.xp.minimum(lowest, least(fertility)) + 0 * births
+            lowest = self.xp.minimum(lowest, least(fertility)) + 0 * births[None]
         return carry._replace(weight=weight, births=births, ever=ever, lowest=lowest), joining
 
     def _treat(self, shares: Array, weight: Array, row: Row) -> tuple[Array, list[Array], Array]:
@@ -195,13 +195,11 @@ class _Trace:
                 capacity = row[treatment.capacity].max(axis=(0, 1, 2))
                 demand = (weight * treated.sum(axis=(1, 2))).sum(axis=0)
                 is_enough = capacity >= demand
-                treated *= self.xp.where(
-                    is_enough, 1.0, capacity / self.xp.where(is_enough, 1.0, demand)
-                )
+                admitted = capacity / self.xp.where(is_enough, 1.0, demand)
+                treated *= self.xp.where(is_enough, 1.0, admitted)[None, None, None]
             cured.append(treated * row[treatment.success])
-            worth += self._valued(treated, treatment.values, row) + 0 * cured[-1].sum(
-                axis=(0, 1, 2)
-            )
+            undefined = 0 * cured[-1].sum(axis=(0, 1, 2))
+            worth += self._valued(treated, treatment.values, row) + undefined[None, None]
             shares = shares - cured[-1]
         return shares, cured, worth
 
@@ -215,9 +213,9 @@ class _Trace:
         stayed = shares * _without_rounding_below_zero(stay)
         arrived = self.xp.zeros_like(shares[:, :, :1])
         for treatment, own in zip(layout.treatments, cured, strict=True):
-            deaths = own[:, sources] * chance * ~layout.is_living[targets, None, None]
+            deaths = own[:, sources] * chance * ~layout.is_living[None, targets, None, None]
             survivors = own.sum(axis=(1, 2)) - deaths.sum(axis=(1, 2))
-            is_target = (np.arange(layout.states) == treatment.to)[:, None, None]
+            is_target = (np.arange(layout.states) == treatment.to)[None, :, None, None]
             arrived += is_target * _without_rounding_below_zero(survivors)[:, None, None]
             flows += deaths
         if cured:

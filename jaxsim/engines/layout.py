@@ -99,7 +99,7 @@ class Row:
         self.late = {TIME_IN_STATE: arrays.time_in_state[None, None, :, None]}
         longest = evaluation.xp.maximum(number - arrays.first_row, 0)
         times = np.arange(len(arrays.time_in_state))
-        self._reached = (times <= longest[:, None])[:, None, :, None]
+        self._reached = (times[None] <= longest[:, None])[:, None, :, None]
 
     def __getitem__(self, field: Field) -> Array:
         values = self.evaluation.row(field, self.number, self.late)

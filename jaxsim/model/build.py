@@ -14,6 +14,7 @@ from jaxsim.formula.scope import AVERAGE, Clock, Formula, Scope
 from jaxsim.formula.tree import fold
 from jaxsim.model import conditions, interventions, rates, schema, traits, uncertainty
 from jaxsim.model.constants import PERSONAL, constant, restricted, scalar
+from jaxsim.model.discounting import read_discount
 from jaxsim.model.health import SINCE, UNTREATED, Health
 from jaxsim.model.overlay import pair
 from jaxsim.model.population import read_population
@@ -300,7 +301,7 @@ def _outcomes(
         start = None
         if outcome.start is not None:
             start = restricted(scope.formula(outcome.start, key_path(*path, "start")), "to")
-        discount = scope.formula(outcome.discount, key_path(*path, "discount"))
+        discount = read_discount(outcome.discount, (*path, "discount"), scope)
         outcomes[name] = Outcome(
             {position: restricted(formula, "to") for position, formula in state.items()},
             move,

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import fold
 from jaxsim.model import schema, time_warnings
 from jaxsim.model.conditions import DISUTILITIES
-from jaxsim.model.constants import scalar
 from jaxsim.model.mortality_warnings import warn_of_immortality
 from jaxsim.model.overlay import Sections
+from jaxsim.model.sample_points import evaluate_along_trace
 from jaxsim.model.scenario import Scenario
 from jaxsim.model.schema import key_path
 from jaxsim.tables.table import Table
@@ -120,7 +119,8 @@ def _unread_deaths(scenario: Scenario, table: Table) -> Iterator[str]:
 
 def _doubtful_outcomes(scenario: Scenario) -> Iterator[str]:
     for outcome in scenario.outcomes.values():
-        if (rate := _number(outcome.discount, scenario)) >= 1:
+        rates = evaluate_along_trace(scenario, outcome.discount, [(0, 0)])
+        if 1 <= (rate := np.fmax.reduce(rates, axis=None)) < np.inf:
             yield (
                 f"{outcome.discount.place}: a rate of {rate:g} is {rate:.0%} a year. "
                 f"For {rate:g}%, write {rate / 100:g}"
@@ -159,7 +159,7 @@ def warn_of_shared_quantiles(
     for name, given in overlay.get("parameters", {}).items():
         if isinstance(given, Mapping) and given.keys() - {"note", "source"}:
             inputs[name] = "parameters", scenario.spec.parameters[name], [name]
-    for name in overlay.get("tables", {}).keys():
+    for name in overlay.get("tables", {}):
         if name in scenario.own or "together" in overlay["tables"][name]:
             columns = [f"{name}.{column}" for column in scenario.tables[name].sheet.columns]
             inputs[name] = "tables", scenario.spec.tables[name], columns
@@ -175,13 +175,6 @@ def warn_of_shared_quantiles(
                 "they are separate estimates. Add together = false to draw them independently, or "
                 "together = true to keep this"
             )
-
-
-def _number(formula: Formula, scenario: Scenario) -> float:
-    """NaN, unless it is one number throughout."""
-    with suppress(ModelError):
-        return scalar(formula, scenario.scope)
-    return np.nan
 
 
 def _distant_distributions(scenario: Scenario) -> Iterator[str]:

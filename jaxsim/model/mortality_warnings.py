@@ -14,7 +14,7 @@ _DEATH = re.compile(
     r"dead|deaths?|die[ds]?|deceased|fatal|killed|mortality|tot|tod|morte?|morto|muert[eo]"
     r"|fallecido|d[eé]c[eè]s|d[eé]c[eé]d[eé]|dood|overleden|d[oöø]d|死亡"
 )
-_NEGATIONS = {"no", "non", "not", "near"}
+_NEGATIONS = {"no", "non", "not", "near", "free", "before"}
 
 
 def warn_of_immortality(scenario: Scenario) -> Iterator[str]:
@@ -42,12 +42,17 @@ def warn_of_immortality(scenario: Scenario) -> Iterator[str]:
             )
 
 
+def is_named_like_death(state: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z])", " ", state)
+    words = re.findall(r"[^\W\d_]+", spaced.casefold())
+    return any(map(_DEATH.fullmatch, words)) and _NEGATIONS.isdisjoint(words)
+
+
 def _looks_dead(scenario: Scenario, state: int) -> bool:
     spec, name = scenario.spec, scenario.states.names[state]
     if "dead" in spec.model_fields_set and not spec.dead:
         return False
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    if any(map(_DEATH.fullmatch, words)) and _NEGATIONS.isdisjoint(words):
+    if is_named_like_death(name):
         return True
     if spec.dead:
         return False

@@ -47,7 +47,7 @@ def pair(key: str) -> str:
 
 def _merged(old: Any, new: Any, path: tuple[str, ...], fixed: frozenset[str]) -> Any:
     match path:
-        case ("start",) | ("attributes" | "risk_factors", _, "share"):
+        case ("start",) | ("attributes" | "risk_factors", _, "share") | ("outcomes", _, "discount"):
             return new
         case ("parameters", name):
             old = _ready_for(new, as_parameter(old), name, name in fixed)

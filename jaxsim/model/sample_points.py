@@ -1,4 +1,4 @@
-"""Evaluates formulas along a model's trace before it has run, to look for what is surely not meant."""
+"""Evaluates formulas along a model's trace before it runs, to find what is surely not meant."""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -9,13 +9,14 @@ from pydantic import (
     BeforeValidator,
     Field,
     FiniteFloat,
+    PlainValidator,
     ValidationError,
 )
 
 from jaxsim.errors import ModelError, unknown
 from jaxsim.model.calibration import Calibration
 from jaxsim.model.comparison import Comparison
-from jaxsim.model.sections import Label, Noted, Section, Source
+from jaxsim.model.sections import Label, Noted, Section, Source, number_or_formula
 
 FORMAT = 1
 
@@ -131,12 +132,18 @@ class Intervention(Noted):
     waning: Source = 0.0
 
 
+def _rate_or_schedule(given: Any) -> float | str | dict[str, float | str]:
+    if isinstance(given, Mapping):
+        return {str(years): number_or_formula(rate) for years, rate in given.items()}
+    return number_or_formula(given)
+
+
 class Outcome(Noted):
     state: dict[Label, Source] = {}
     move: dict[str, Source] = {}
     event: dict[str, Source] = {}
     start: Source | None = None
-    discount: Source = 0.0
+    discount: Annotated[Source | dict[Label, Source], PlainValidator(_rate_or_schedule)] = 0.0
 
 
 def _by_level(given: Any) -> Any:

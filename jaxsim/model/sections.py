@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, model_validator
 from jaxsim.errors import quoted, unknown
 
 
-def _number_or_formula(value: Any) -> float | str:
+def number_or_formula(value: Any) -> float | str:
     if isinstance(value, str):
         return value
     if not isinstance(value, numbers.Real):
@@ -28,7 +28,7 @@ def _label(value: Any) -> str:
     return text
 
 
-Source: TypeAlias = Annotated[float | str, PlainValidator(_number_or_formula)]
+Source: TypeAlias = Annotated[float | str, PlainValidator(number_or_formula)]
 Label: TypeAlias = Annotated[str, PlainValidator(_label)]
 
 

@@ -36,9 +36,9 @@ def warn_of_curve_units(scenario: Scenario) -> Iterator[str]:
 
 
 def warn_of_spot_rates(scenario: Scenario) -> Iterator[str]:
-    for outcome in scenario.outcomes.values():
-        rate = outcome.discount
-        if isinstance(rate.source, str) and rate.uses & scenario.scope.clocks.keys():
+    for name, declared in scenario.spec.outcomes.items():
+        rate = scenario.outcomes[name].discount
+        if isinstance(declared.discount, str) and rate.uses & scenario.scope.clocks.keys():
             rates = evaluate_along_trace(scenario, rate, [(0, 0)])
             if np.nan_to_num(np.diff(rates, axis=0)).any():
                 yield (

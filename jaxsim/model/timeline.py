@@ -92,6 +92,7 @@ class Timeline:
     @property
     def whole_clocks(self) -> set[str]:
         """The clocks that only ever hold whole numbers."""
+        starts: dict[str, Floats | float | None]
         starts = {"time": 0.0, "time_in_state": 0.0, "age": self.start_age, "year": self.start_year}
         whole = {
             name for name, start in starts.items() if start is not None and not np.any(start % 1)

@@ -204,8 +204,10 @@ def test_the_command_fails_if_the_fit_does_not_converge(command, tmp_path):
     for other in ("run", "sensitivity", "validate"):
         code, _, errors = command(other, tmp_path / "fit", "--out", tmp_path / "fit")
         assert (code, "holds the results of `jaxsim calibrate`" in errors) == (2, True)
+    with pytest.warns(ModelWarning, match="the fit behind this model warned: the fit did not"):
+        result = jaxsim.run(tmp_path / "fit")
     with pytest.raises(ModelError, match="holds the results of"):
-        jaxsim.run(tmp_path / "fit").save(tmp_path / "fit", report=False)
+        result.save(tmp_path / "fit", report=False)
     assert fitted == {path: path.read_bytes() for path in (tmp_path / "fit").iterdir()}
     assert command(*options, "--iterations", 1)[0] == 1
     with (tmp_path / "fit/model.toml").open("a") as file:

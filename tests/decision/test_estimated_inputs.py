@@ -74,6 +74,7 @@ def test_resampled_shares_still_sum_to_one():
 )
 def test_a_parameter_is_an_index_only_if_it_does_nothing_but_pick_rows(risk, name):
     samples = {"data": pd.DataFrame({"row": range(200), "x": SAMPLES}), "keys": ["row"]}
+    samples["extend"] = True
     parameters = {"row": INDEX} | ({"p": "samples.x"} if risk == "p" else {})
     model = insurance(risk, parameters=parameters, tables={"samples": samples})
     assert list(jaxsim.sensitivity(model, elasticities=False).tornado.input) == [name]

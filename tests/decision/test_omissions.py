@@ -8,7 +8,7 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 
 import jaxsim
-from jaxsim.report import canvas, decision_plots, fonts, reading, tables
+from jaxsim.report import assembly, canvas, decision_plots, fonts, tables
 from jaxsim.report.page import Page, Plot, Section
 from tests.decision.options import options
 from tests.models import simple
@@ -46,7 +46,7 @@ def test_a_part_that_cannot_be_made_is_named(module, function, named, monkeypatc
 
 
 def test_the_tables_are_written_without_any_report(monkeypatch, tmp_path):
-    monkeypatch.setattr(reading, "method", fail)
+    monkeypatch.setattr(assembly, "page", fail)
     with pytest.warns(jaxsim.ModelWarning, match="the report could not be made"):
         assert tmp_path / "outcomes.csv" in jaxsim.run(simple()).save(tmp_path)
 

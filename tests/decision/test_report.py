@@ -45,7 +45,7 @@ def drawn(tmp_path_factory):
     points = {"base": (0, 0), MARKUP: (80, "e"), "_b": (300, 2), "=1+1": (500, 1)}
     model = options({"e": normal(1, 0.3) | {"source": MARKUP}}, **points)
     model |= {"name": MARKUP, "states": [MARKUP, "Dead"], "start": {MARKUP: 1}}
-    model |= {"transitions": {"* -> Dead": 0.1}, "strata": {"place": ["<b>", "北京"]}}
+    model |= {"transitions": {"* -> Dead": 0.1}, "strata": {"place": ["<b>", "Łódź"]}}
     result, folder = jaxsim.run(model, draws=300), tmp_path_factory.mktemp("drawn")
     result.save(folder)
     return result, folder

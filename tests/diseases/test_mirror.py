@@ -27,7 +27,7 @@ def test_rates_share_the_chance_of_leaving():
 
 
 def test_rates_of_zero_and_of_certain_death():
-    model = illness_death(4, rates={"Well -> Sick": 0, "Well -> Dead": "rate(age >= 3)"})
+    model = illness_death(4, rates={"Well -> Sick": 0, "* -> Dead": "rate(age >= 3)"})
     alive = pick(jaxsim.run(model).trace, state="Well").people
     assert alive.tolist() == [1, 1, 1, 1, 0]
 

@@ -77,6 +77,7 @@ def test_bad_models(model, message):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*spot rate")
 def test_what_the_event_engine_refuses(model, message):
     with pytest.raises(jaxsim.ModelError, match=message):
         simulate(model, 20)

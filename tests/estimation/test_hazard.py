@@ -81,11 +81,12 @@ def test_the_poisson_fit_agrees_with_statsmodels():
 def test_bands_zeros_and_strata_without_cases_are_reported():
     bands = pd.DataFrame({"age": ["0-39", "40-49", "50-69", "70+"], "sex": "F"})
     bands["incidence"] = [0, *hazard("gompertz", np.array([45, 60, 75]))]
-    result = estimate_hazard(pd.concat([bands, bands.assign(sex="M", incidence=0)]))
+    with pytest.warns(jaxsim.ModelWarning, match="1 rates of 0 have no logarithm"):
+        result = estimate_hazard(pd.concat([bands, bands.assign(sex="M", incidence=0)]))
     found = result.hazards
     assert found.family.tolist() == ["gompertz", "none"]
     assert found.b[0] == pytest.approx(0.08)
-    for words in ("2 open bands", "no case for sex = M", "1 rates of 0"):
+    for words in ("2 open bands", "no case for sex = M"):
         assert any(words in note for note in result.notes)
 
 

@@ -7,6 +7,7 @@ import pytest
 import jaxsim
 from calibration import estimate_panel
 from jaxsim import ModelError, ModelWarning
+from tests.models import value
 
 METHODS = ["empirical", "lowess", "multinomial", "survival"]
 STATES = ["well", "ill", "dead of cancer", "dead of other"]
@@ -21,7 +22,8 @@ def simulate(step=1, waves=4, people=12000, missed=0.0, jitter=0.0, dated=True, 
     for wave in range(waves + after_last):
         is_alive = state < 2
         offset = random.uniform(-jitter, jitter, people)
-        time = step * (wave + np.where(is_alive | (not dated), offset, -random.random(people)))
+        before = random.random(people) * (1 - jitter)
+        time = step * (wave + np.where(is_alive | (not dated), offset, -before))
         answers = ((random.random(people) >= missed) | (wave == 0)) & (wave < waves)
         frame = pd.DataFrame({"id": range(people), "age": 60.2 + time, "year": 2000 + wave * step})
         frame["state"] = np.array(STATES)[state]
@@ -76,8 +78,7 @@ def test_exact_times_give_deaths_over_person_years():
 def test_resamples_have_the_binomial_error_and_the_model_has_deaths():
     result = estimate(forty(), states=["alive", "dead"], resamples=400)
     assert result.transitions.se[1] == pytest.approx(np.sqrt(0.2 * 0.8 / 40), rel=0.1)
-    outcomes = jaxsim.run(result.model).outcomes.set_index("outcome")
-    assert outcomes.value["life_years"] == pytest.approx(0.9)
+    assert value(jaxsim.run(result.model), "life_years") == pytest.approx(0.9)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -87,7 +88,7 @@ def test_resamples_have_the_binomial_error_and_the_model_has_deaths():
     ids=str,
 )
 def test_known_probabilities_are_recovered(method, design):
-    result = estimate(simulate(**design), method=method, all_deaths=True)
+    result = estimate(simulate(**design), method=method, all_deaths=True, families=["exponential"])
     assert_recovered(result)
     assert_validated(result)
 

@@ -150,11 +150,10 @@ def test_no_shown_cell_has_fewer_than_five_people(markov_panel):
 def test_a_move_of_too_few_people_is_withheld():
     moves = ["AA"] * 6 + ["AB"] * 4 + ["BB"] * 5
     data = pd.DataFrame([(n, 20 + w, move[w]) for n, move in enumerate(moves) for w in (0, 1)])
-    result = estimate(
-        data.set_axis(["id", "age", "state"], axis=1), states=["A", "B"], min_people=5
-    )
+    data = data.set_axis(["id", "age", "state"], axis=1)
+    with pytest.warns(jaxsim.ModelWarning, match="4 pairs are left out"):
+        result = estimate(data, states=["A", "B"], min_people=5)
     assert result.transitions.p.tolist() == [1, 0, 0, 1]
-    assert "4 pairs are left out" in result.notes[0]
 
 
 def test_validation_is_exact_for_one_complete_cohort(markov_panel):

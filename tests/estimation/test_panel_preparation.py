@@ -54,7 +54,8 @@ def test_a_value_that_rounding_leaves_just_under_a_cut_is_on_it():
 
 def test_a_spike_is_mended_and_a_lasting_jump_is_dropped(log):
     rows = [(1, 20, 22), (1, 21, 44), (1, 22, 23), (2, 20, 22), (2, 21, 44), (2, 22, 45)]
-    result = estimate(panel(rows), max_change=10)
+    with pytest.warns(ModelWarning, match="1 of 1 moves are dropped as implausible"):
+        result = estimate(panel(rows), max_change=10)
     assert log(result)["values that jump away and back"] == 1
     assert log(result)["pairs with an implausible jump"] == 1
     assert rising(result).p.tolist() == [0, 0]
@@ -62,7 +63,8 @@ def test_a_spike_is_mended_and_a_lasting_jump_is_dropped(log):
 
 def test_a_leap_over_a_state_can_be_implausible(log):
     rows = [(1, 20, 20), (1, 21, 31), (2, 20, 26), (2, 21, 31)]
-    result = estimate(panel(rows), cuts=[25, 30], states=None, max_states=1)
+    with pytest.warns(ModelWarning, match="1 of 2 moves are dropped as implausible"):
+        result = estimate(panel(rows), cuts=[25, 30], states=None, max_states=1)
     assert log(result)["pairs with an implausible jump"] == 1
 
 

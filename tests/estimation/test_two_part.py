@@ -90,7 +90,8 @@ def test_draws_carry_the_error_of_the_mean(people):
 
 def test_costs_without_zeros_and_records_left_out(people):
     people = people.assign(cost=people.cost.where(people.cost > 0))
-    result = estimate(people, ages=[30, 50])
+    with pytest.warns(jaxsim.ModelWarning, match="If an empty cell means no cost"):
+        result = estimate(people, ages=[30, 50])
     np.testing.assert_allclose(result.means.p_any, 1)
     assert result.means.age.nunique() == 21
     assert f"{people.cost.isna().sum():,} of 6,000 records lack a value" in result.notes[1]

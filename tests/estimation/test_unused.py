@@ -14,7 +14,11 @@ RATES = pd.DataFrame({"age": [40, 50, 60, 70], "incidence": [0.01, 0.02, 0.04, 0
 SHARES = pd.DataFrame({"state": "a", "value": [0.2, 0.3], "n": 100})
 ESTIMATORS = {
     "panel": (calibration.estimate_panel, RECORDS, {"value": "state", "resamples": 0}),
-    "prevalence": (calibration.estimate_prevalence, RECORDS, {"value": "state"}),
+    "prevalence": (
+        calibration.estimate_prevalence,
+        RECORDS.drop(columns="age"),
+        {"value": "state"},
+    ),
     "records": (
         calibration.estimate_cross_sections,
         RECORDS.drop(columns="id"),

@@ -29,6 +29,7 @@ def test_populations(command):
     def bring_a_survey():
         rows = [(age, bmi, 1000, 0) for age in (20, 50, 70) for bmi in (22, 24, 28, 35)]
         records = pd.DataFrame(rows, columns=["age", "bmi", "sampling_weight", "pregnant"])
+        records.loc[len(records)] = 30, 35, 0, 1
         records.to_csv("population/survey.csv", index=False)
 
     follow("populations.md", command, {"survey.csv": bring_a_survey})

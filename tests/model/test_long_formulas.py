@@ -52,7 +52,7 @@ def test_a_fault_at_the_end_of_a_chain_is_found():
 @pytest.mark.parametrize("order", [list, reversed])
 def test_a_chain_past_the_limit_is_refused(order):
     formulas = {f"f{n + 1}": f"f{n}" for n in order(range(2100))} | {"f0": 1}
-    with pytest.raises(jaxsim.ModelError, match="too many names .* the limit is 2,000"):
+    with pytest.raises(jaxsim.ModelError, match=r"too many names .* the limit is 2,000"):
         jaxsim.load(simple(formulas=formulas))
 
 

@@ -108,7 +108,7 @@ def test_a_table_of_transitions():
             {"strata": {"sex": ["f", "m"]}, "transitions": {"Well -> Sick": "0.1 - (sex == 'm')"}},
             'transitions."Well -> Sick", for Well -> Sick at age 0, cycle 0, sex = m: .* -0.9',
         ),
-        ({"transitions": {"Sick -> Dead": "time_in_state / 2"}}, "time_in_state 3: .* 1.5"),
+        ({"transitions": {"* -> Dead": "time_in_state / 2"}}, "time_in_state 3: .* 1.5"),
         (
             {"parameters": {"a": GAMMA}, "scenarios": {"s": {"parameters": {"a": {"value": 2}}}}},
             "only 'value'",
@@ -130,7 +130,7 @@ def test_faults(sections, message):
 
 def test_exits_may_pass_one_by_rounding_alone():
     def model(excess):
-        return illness(transitions={"Well -> Sick": 0.7, "Well -> Dead": 0.3 + excess})
+        return illness(transitions={"Well -> Sick": 0.7, "* -> Dead": 0.3 + excess})
 
     assert jaxsim.run(model(5e-13)).trace.people.min() == 0
     with pytest.raises(jaxsim.ModelError, match="more than 1"):

@@ -11,6 +11,8 @@ from jaxsim.formula.functions import SIGNATURES
 from tests.workbook.cases import CASES, FUNCTIONS
 from tests.workbook.editing import assert_outcomes, edit, verdict
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(spot rate|the curve steps on)")
+
 EDITABLE = [
     "random 0",
     "random 1",

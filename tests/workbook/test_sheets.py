@@ -16,6 +16,8 @@ from tests.models import illness, pick, simple
 from tests.workbook.cases import CASES, LONG
 from tests.workbook.editing import assert_outcomes, load, named
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(spot rate|the curve steps on)")
+
 # All are in Excel 2007 under these names, so none takes the prefix _xlfn, and none is volatile.
 PLAIN_FUNCTIONS = {
     *("ABS", "AND", "COUNT", "EXP", "GAMMADIST", "GAMMALN", "IF", "IFERROR", "INDEX", "INT", "LN"),

@@ -10,6 +10,8 @@ from cohort_xlsx import checks, libreoffice
 from cohort_xlsx.verification import compared
 from tests.workbook.editing import edit, verdict
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the curve steps on")
+
 
 def with_false_stored_values(path, target):
     with zipfile.ZipFile(path) as source, zipfile.ZipFile(target, "w") as copy:

@@ -114,10 +114,11 @@ def test_a_value_that_its_distribution_cannot_have_is_fixed(read):
 @pytest.mark.parametrize(("cell", "drawn"), [("tb_t_z", "own"), ("tb_t_own_z", "base")])
 def test_a_column_that_an_edit_fixes_is_still_drawn_where_it_has_other_rows(cell, drawn, tmp_path):
     uncertain = [{"column": "z", "dist": "beta", "alpha": 5, "beta": 5}]
+    own = {"data": pd.DataFrame({"z": [0.5], "y": [1]}), "together": True}
     model = simple(
         tables={"t": {"data": pd.DataFrame({"z": [0.5]}), "uncertain": uncertain}},
         outcomes={"z": {"start": "t.z"}},
-        scenarios={"own": {"tables": {"t": {"data": pd.DataFrame({"z": [0.5], "y": [1]})}}}},
+        scenarios={"own": {"tables": {"t": own}}},
     )
     path = cohort_xlsx.write(model, tmp_path / "a.xlsx")
     edited = cohort_xlsx.read_inputs(model, edit(path, path, {cell: 0.1})).model

@@ -226,9 +226,13 @@ def _race(hazards: Hazards, who: _Who, lanes: Lanes) -> tuple[Lanes, Array, Arra
     rate holds only until the period ends."""
     tables, pairs = hazards.tables, hazards.slots[..., None]
     is_alive, restarted = at(hazards.is_living, lanes.state), at(hazards.restarts, lanes.hazard + 1)
-    is_alive, restarted, held, state, fixed = apart(
-        tables, (is_alive, restarted, lanes.held, lanes.state, who.fixed)
+    is_alive, restarted, held, state, fixed = _for_slots(
+        apart(tables, (is_alive, restarted, lanes.held, lanes.state, who.fixed))
     )
+    time, is_new, last_hazard, origins = _for_slots(
+        (lanes.time, lanes.is_new, lanes.hazard, tuple(lanes.origins))
+    )
+    who = _for_slots(who)
     is_first, is_second = ((held & hazards.asks[own]) == hazards.wants[own] for own in pairs)
     is_on = is_alive & (is_first | is_second)
 
@@ -239,20 +243,20 @@ def _race(hazards: Hazards, who: _Who, lanes: Lanes) -> tuple[Lanes, Array, Arra
     both = [jax.tree.map(lambda values, own=own: values[own], hazards.rates) for own in pairs]
     rates = jax.tree.map(chosen, *(own._replace(strides=None) for own in both))
     offset = chosen(*(_offset(own, state, fixed, held, who.period) for own in both))
-    origin = _origin(rates.clock, lanes.origins, who.start_age)
+    origin = _origin(rates.clock, origins, who.start_age)
     is_restarted = (restarted >= 0) & (rates.clock == restarted)
-    has_fired = (lanes.hazard == pairs[0]) | (lanes.hazard == pairs[1])
-    fired = jnp.where(lanes.is_new, 0, lanes.fired + has_fired)
+    has_fired = (last_hazard == pairs[0]) | (last_hazard == pairs[1])
+    fired = jnp.where(is_new, 0, lanes.fired + has_fired)
     exponential = _exponential(threefry(who.key, (hazards.stream[pairs[0]], fired))[0])
-    hazard, offset, axes, x = apart(tables, (hazard, offset, rates.axes, lanes.time - origin))
+    hazard, offset, axes, x = apart(tables, (hazard, offset, rates.axes, time - origin))
     row = jnp.where(is_on, at(hazards.rate_rows, (hazard, who.cohort)) + offset, 0)
 
     # What is left of each exponential is carried over to the row that now holds.
     spent, so_far = apart(tables, lookup.integrals(tables, axes, x, lanes.row, row))
-    goal = jnp.where(lanes.is_new | has_fired, exponential, jnp.maximum(lanes.goal - spent, 0.0))
+    goal = jnp.where(is_new | has_fired, exponential, jnp.maximum(lanes.goal - spent, 0.0))
     goal += jnp.where(is_restarted, 0.0, so_far)
     due = apart(tables, lookup.inverse(tables, axes, row, goal))
-    due += jnp.where(is_restarted, lanes.time, origin)
+    due += jnp.where(is_restarted, time, origin)
 
     winner = due[0], hazard[0], fired[0]
     for rival in zip(due[1:], hazard[1:], fired[1:], strict=True):
@@ -260,9 +264,14 @@ def _race(hazards: Hazards, who: _Who, lanes: Lanes) -> tuple[Lanes, Array, Arra
     must_stop = (is_on & (rates.period_stride > 0)).any(axis=0)
     soonest, hazard, count, must_stop = apart(tables, (*winner, must_stop))
     is_clock = jnp.arange(len(lanes.origins))[:, None] == restarted
-    origins = jnp.where(is_clock, lanes.time, lanes.origins)
-    lanes = lanes._replace(origins=origins, row=row, goal=goal, fired=fired)
+    lanes = lanes._replace(origins=jnp.where(is_clock, time, lanes.origins))
+    lanes = lanes._replace(row=row, goal=goal, fired=fired)
     return lanes, hazard, count, jnp.maximum(soonest, lanes.time), must_stop
+
+
+def _for_slots(by_lane: Array) -> Array:
+    """A tree of arrays [lane], as [1, lane]."""
+    return jax.tree.map(lambda values: values[None], by_lane)
 
 
 def _kills(

@@ -115,8 +115,9 @@ class Setting:
         value = float(np.broadcast_to(values, wrong.shape)[index])
         one = moments.at(wrong.shape, tuple(map(int, index)))
         if not np.isfinite(value):
-            cause = why_undefined(Reading(self, names, one), formula.tree).replace("{", "{{")
-            cause = cause.replace("}", "}}")
+            # Over a whole cycle, since the search looks at a curve apart from its rate().
+            reading = Reading(self, names, one, self.scenario.timeline.cycle_years)
+            cause = why_undefined(reading, formula.tree).replace("{", "{{").replace("}", "}}")
         raise ModelError(f"{formula.place}, {self._where(names, one)}: {cause.format(value)}")
 
     def _where(self, names: Collection[str], one: Moments) -> str:
@@ -238,8 +239,8 @@ class Reading(Place):
                     f"Write its hazard as rate({curve}(...), cycle_years)"
                 )
         values = np.asarray(super()._evaluate(node, needed))
-        function = EXACT.get(node.function, node.function) if isinstance(node, Call) else None
-        is_step = isinstance(node, Lookup) or function in _STEPS
+        is_test = isinstance(node, Call) and EXACT.get(node.function, node.function) in _STEPS
+        is_step = is_test or isinstance(node, Lookup)
         return values[:1] if is_step and (values[1:] == values[:1]).all() else values
 
     def _lookup(self, lookup: Lookup, needed: Mask) -> Value:

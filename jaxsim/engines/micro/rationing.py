@@ -13,7 +13,7 @@ from jaxsim.arrays import Array
 from jaxsim.engines.micro.tiles import DEPTH, LANES, Tiles
 from jaxsim.engines.random import Decision
 
-_DEPTH = np.arange(DEPTH, dtype=np.uint32)[:, None]
+_DEPTH = np.arange(DEPTH, dtype=np.uint32)[None, :, None]
 
 
 def given_places(

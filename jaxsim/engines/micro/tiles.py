@@ -34,7 +34,7 @@ class Tiles(NamedTuple):
 
     def occupied(self) -> Array:
         """[tile, position]."""
-        return self.people[:, None] > PERSON
+        return self.people[:, None] > PERSON[None]
 
     def once(self, values: Array) -> Array:
         return computed_once(values, always=self.people[0] > 0)
@@ -42,7 +42,7 @@ class Tiles(NamedTuple):
     def uniforms(self, decision: int, cycle_pair: Array, width: int = TILE) -> Words:
         """[tile, position], for the first `width` positions."""
         key = self.key[0][:, None], self.key[1][:, None]
-        persons = self.first_person[:, None] + PERSON[:width]
+        persons = self.first_person[:, None] + PERSON[None, :width]
         return uniforms(key, persons, decision, jnp.uint32(cycle_pair))
 
     def uniform(self, decision: int, row: Array) -> Array:
