@@ -1,0 +1,73 @@
+"""Each feature, and each pair of features, on each engine and command."""
+
+import random
+import traceback
+
+import pytest
+
+import cohort_xlsx
+import jaxsim
+from tests.manual.reader import PAGES
+from tests.matrix.cells import CELLS, Cells
+from tests.matrix.models import build_model, list_pairs, list_singles
+from tests.matrix.refusals import REFUSALS, list_refusals
+from tests.workbook.editing import assert_outcomes
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.ModelWarning")
+
+SAMPLE = random.Random(1).sample(list_pairs(), 16)
+
+
+def mark(features, is_slow):
+    return pytest.param(features, id="+".join(features), marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize(
+    "features",
+    [
+        *(mark(single, is_slow=False) for single in list_singles()),
+        *(mark(pair, is_slow=pair not in SAMPLE) for pair in list_pairs()),
+    ],
+)
+def test_each_cell_agrees_or_is_refused_as_listed(features, tmp_path):
+    cells, failures = Cells(build_model(features), tmp_path), []
+    for cell in CELLS:
+        allowed = list_refusals(features, cell)
+        try:
+            getattr(cells, cell[0])(*cell[1:])
+            failures += [f"{cell} runs now. Take it off the list of refusals"] * bool(allowed)
+        except jaxsim.ModelError as error:
+            if not any(words in str(error) for words in allowed):
+                failures.append(f"{cell} is refused: {error}")
+        except Exception:
+            failures.append(f"{cell}: {traceback.format_exc(limit=-2)}")
+    if failures:
+        pytest.fail("\n".join(failures), pytrace=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", list_singles(), ids="+".join)
+def test_each_feature_has_a_whole_report(features, tmp_path):
+    model = Cells(build_model(features), tmp_path).model
+    for engine in ("cohort", "event"):
+        if not list_refusals(features, ("run", engine)):
+            result = jaxsim.run(model, engine=engine, people=None if engine == "cohort" else 500)
+            assert "could not be made" not in result._repr_html_()
+            result.save(tmp_path / engine)
+            assert "could not be made" not in (tmp_path / engine / "report.html").read_text("utf-8")
+
+
+def test_each_feature_recalculates_in_a_spreadsheet(recalculate, tmp_path):
+    models = {
+        name: Cells(build_model([name]), tmp_path / name).model
+        for [name] in list_singles()
+        if not list_refusals([name], ("excel",))
+    }
+    paths = {name: cohort_xlsx.write(m, tmp_path / f"{name}.xlsx") for name, m in models.items()}
+    for name, book in recalculate(paths).items():
+        assert_outcomes(book.path, jaxsim.run(models[name]))
+
+
+@pytest.mark.parametrize("words", sorted({refusal.words for refusal in REFUSALS}))
+def test_the_manual_lists_each_refusal(words):
+    assert words in PAGES["engines.md"].read_text("utf-8")
