@@ -46,7 +46,7 @@ class Case:
 
     @property
     def path(self):
-        return Path(__file__).parent / "results" / f"{self.model}.json"
+        return Path(__file__).parent / "expected" / f"{self.model}.json"
 
     @property
     def is_available(self):
