@@ -102,6 +102,8 @@ class TableEdits:
                 **schema.as_table(tables.get(table.name, {})),
                 "uncertain": [own.model_dump(exclude_unset=True) for own in kept],
             }
+            if not kept:
+                tables[table.name].pop("together", None)
         return notes
 
     def _settle(

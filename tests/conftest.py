@@ -10,16 +10,17 @@ from jaxsim_cli.main import main
 
 SHARED = Path(__file__).parents[2] / "shared"
 
+# JAX reads these as it is imported, which the conftest of a folder below may do.
+assert "jax" not in sys.modules
+# Workers and subprocesses share compiled code, and leave the user's own cache alone.
+CACHE = tempfile.TemporaryDirectory()
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
-def pytest_configure(config):
-    """Workers and subprocesses share compiled code, and leave the user's own cache alone."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = tempfile.TemporaryDirectory()
-        config.add_cleanup(cache.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
-    os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
-    assert "jax" not in sys.modules, "JAX reads those settings as it is imported"
+
+def pytest_unconfigure():
+    CACHE.cleanup()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -28,6 +29,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name != "matrix":
             item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
+
+
+def pytest_runtest_teardown(item):
+    """Linux allows a process 65,530 memory maps, and each compiled function takes some."""
+    maps = Path("/proc/self/maps")
+    if "jax" in sys.modules and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -20,7 +20,7 @@ Subject: TypeAlias = tuple[str, str | None]  # a scenario, and the one that it i
 
 def pooled(run: Run) -> Array:
     """[outcome, undiscounted and discounted, setting], per person of all strata."""
-    return (run.outcomes * (run.ever / run.ever.sum(axis=0))[:, None, None]).sum(axis=0)
+    return (run.outcomes * (run.ever / run.ever.sum(axis=0)[None])[:, None, None]).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,7 +59,7 @@ def test_curves_equal_scipys_from_zero_to_far_in_the_tail(formula):
 
 def test_the_lognormal_and_its_slope_hold_on_both_sides_of_each_seam():
     t = np.array([0, 1e-3, 0.5, 1, 3, 7.3, 7.5, 40, 1e4])[:, None]
-    meanlog, sdlog = np.array([-5.0, 0, 0.2, 2]), np.array([0.1, 0.1, 1, 0.3])
+    meanlog, sdlog = np.array([[-5.0, 0, 0.2, 2]]), np.array([[0.1, 0.1, 1, 0.3]])
 
     def scipys(meanlog):
         survival = stats.lognorm(sdlog, scale=np.exp(meanlog)).logsf
@@ -69,7 +69,7 @@ def test_the_lognormal_and_its_slope_hold_on_both_sides_of_each_seam():
         return lognormal(lambda part, *own: differentiable(part)(*own), t, meanlog, sdlog, 0.01)
 
     with jax.enable_x64(True):
-        found, slope = jax.jit(lambda m: jax.jvp(ours, [m], [np.ones(4)]))(meanlog)
+        found, slope = jax.jit(lambda m: jax.jvp(ours, [m], [np.ones((1, 4))]))(meanlog)
     np.testing.assert_allclose(found, scipys(meanlog), rtol=1e-7, atol=1e-300)
     change = (scipys(meanlog + 1e-5) - scipys(meanlog - 1e-5)) / 2e-5
     np.testing.assert_allclose(slope, change, rtol=1e-4, atol=1e-7)

@@ -189,9 +189,8 @@ class _Lives:
         if columns <= counting.MOST_COLUMNS:
             code = jnp.where(counted, counting.code_of(column.astype(jnp.uint32)), counting.NOBODY)
             return jnp.moveaxis(counting.unpacked(counting.tally(code, columns), columns), 0, -1)
-        group = jnp.arange(len(column), dtype=jnp.int32)[:, None] * GROUPS + np.int32(
-            PERSON % GROUPS
-        )
+        tile = jnp.arange(len(column), dtype=jnp.int32)[:, None]
+        group = tile * GROUPS + np.int32(PERSON[None] % GROUPS)
         cell = group * (columns + 1) + jnp.where(counted, column, columns)
         counts = jnp.zeros(len(column) * GROUPS * (columns + 1), jnp.uint32)
         counts = counts.at[cell.ravel()].add(
