@@ -10,7 +10,9 @@ known.remove("timing")
 if unknown := set(sys.argv[1:]) - set(known):
     sys.exit(f"There is no benchmark '{min(unknown)}'. Choose from {', '.join(known)}.")
 # Without a cache, so that compile times are real.
-environment = {key: own for key, own in os.environ.items() if "COMPILATION_CACHE" not in key}
+environment = {
+    key: setting for key, setting in os.environ.items() if "COMPILATION_CACHE" not in key
+}
 failed = False
 for name in sys.argv[1:] or known:
     print(f"\n== {name}", flush=True)

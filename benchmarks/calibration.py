@@ -18,8 +18,9 @@ from scipy.optimize import minimize
 import jaxsim
 from calibration.fitting import holdout, search
 from calibration.fitting.curvature import examine
-from calibration.fitting.objective import losses
-from calibration.fitting.problem import Problem
+from calibration.fitting.objective import compute_losses
+from calibration.fitting.problem import CalibrationProblem
+from jaxsim.model import open_model
 
 HERE = Path(__file__).resolve().parent
 SURVEY = HERE.parents[1] / "shared" / "data" / "england_hse_bmi_1993_2022.csv"
@@ -51,13 +52,13 @@ def race(loss_of, start, method, options, goal, seconds):
 
 
 def main(survey, patience):
-    problem = Problem(jaxsim.load(HERE / "england"), survey, holdout=2013)
-    objective, start = problem.objective(width=1), problem.space.given
+    problem = CalibrationProblem(open_model(jaxsim.load(HERE / "england")), survey, holdout=2013)
+    objective, start = problem.build_objective(width=1), problem.space.given
 
     def descent(iterations):
         return search.descend(objective, start[None], "lbfgs", iterations, lambda _: None)
 
-    plain = jax.jit(lambda data, point: losses(objective.shape, data, point[:, None])[0][0])
+    plain = jax.jit(lambda data, point: compute_losses(objective.shape, data, point[:, None])[0][0])
     _, with_gradient = timed(lambda: descent(1))
     _, without = timed(lambda: float(plain(objective.data, start)))
     print(f"{len(start)} free values, {(~problem.held).sum()} targets")
@@ -76,7 +77,7 @@ def main(survey, patience):
         print(f"{name}: loss {loss:.3f} in {taken:.1f} s, {calls:,} evaluations, {ratio}")
 
     predicted = objective(ends.points).predicted[0]
-    scores, _ = holdout.scores(problem.targets, predicted, problem.held)
+    scores, _ = holdout.compute_scores(problem.targets, predicted, problem.held)
     for name, error in zip(scores["method"], scores["mean_absolute_error"], strict=True):
         print(f"2013 to 2019, {name}: mean absolute error {100 * error:.3f} points")
 

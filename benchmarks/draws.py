@@ -9,6 +9,7 @@ from heormodel.run import SeedManager, run_psa
 
 import jaxsim
 from benchmarks.timing import SHARED, need_shared, side_by_side
+from jaxsim.model import open_model
 
 
 def distribution(given):
@@ -38,8 +39,10 @@ def sick_sicker(p, strategy):
 
 
 def heormodel(model, draws):
-    given = model._scenarios["base"].spec.parameters
-    parameters = ParameterSet({name: distribution(own) for name, own in given.items() if own.dist})
+    given = open_model(model).in_cycles["base"].spec.parameters
+    parameters = ParameterSet(
+        {name: distribution(spec) for name, spec in given.items() if spec.dist}
+    )
     engine = MarkovModel(
         states=("H", "S1", "S2", "D"),
         interventions=model.scenarios,

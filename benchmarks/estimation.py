@@ -57,7 +57,9 @@ def scaling(folder):
             "weight": random.integers(500, 5000, people)[person],
         }
         file = folder / "panel.csv"
-        pd.DataFrame({name: own.ravel() for name, own in columns.items()}).to_csv(file, index=False)
+        pd.DataFrame({name: column.ravel() for name, column in columns.items()}).to_csv(
+            file, index=False
+        )
         options = [*BMI, "--method", "multinomial", "--valid", "10,70"]
         estimate(f"Panel of {rows:,} rows", folder / "panel", "panel", file, *options)
 
@@ -71,13 +73,13 @@ def nlsy97(folder):
         sums = table.groupby(["state", "to"])[["moves", "n"]].sum()
         rates = ", ".join(f"{a}-{b} {(sums.moves / sums.n)[a, b]:.3f}" for a, b in MOVES)
         errors = ", ".join(
-            f"{own:+.1f}" for own in pd.read_csv(out / "errors.csv").mean_percentage_error
+            f"{error:+.1f}" for error in pd.read_csv(out / "errors.csv").mean_percentage_error
         )
         print(f"    pooled {rates}; mean percentage errors {errors}")
 
 
 def nhanes(folder):
-    options = [word for own in RISK_FACTORS for word in ("--variable", own)]
+    options = [word for risk_factor in RISK_FACTORS for word in ("--variable", risk_factor)]
     options += ["--age-bands", ",".join(map(str, range(20, 81, 5))), "--weight", "wt_mec"]
     options += ["--leave-out", "pregnant=1", "--forbid", "* -> never", "--repair", "never"]
     files, out = sorted(DATA.glob("nhanes_*.csv")), folder / "nhanes"

@@ -24,10 +24,15 @@ import simpy
 import jaxsim
 from benchmarks.timing import seconds, side_by_side
 from jaxsim import examples
-from jaxsim.analysis.event_run import EventRun
-from jaxsim.engines import devices
+from jaxsim.analysis.sensitivity.outcome import pool_outcomes
 from jaxsim.engines.event import kernel
-from jaxsim.engines.event.crowd import BLOCK
+from jaxsim.engines.event.engine import EventEngine, EventSimulator
+from jaxsim.engines.event.people import BLOCK
+from jaxsim.engines.event.terms import assign_condition_bits
+from jaxsim.engines.event.weighting import weigh_tally
+from jaxsim.engines.protocol import POINT, Sampling
+from jaxsim.model import open_model
+from jaxsim.parallel import devices
 
 PEOPLE, SIMPY_PEOPLE = 935_000, 5_000
 # By cohort, class, weight and year: 0 to 5 years alive and with each condition, 6 and 7 QALYs and
@@ -44,24 +49,26 @@ RECURRENT_COST = (0.0, 2500.0, 5000.0, 4000.0, 4000.0)
 Terms = namedtuple("Terms", "first_edge cells clock strides period_stride row shift")
 Tables = namedtuple(
     "Tables",
-    "edges integral bend rates fatalities asks wants to gives restarts bits periods begins ends",
+    "edges integral bend rates fatalities guard_mask guard_value to onset_of restarts bits "
+    "periods begins ends",
 )
 
 
 def tables_of(simulation, bits):
     """The engine's tables, without its padding. `bits` are those of each trait."""
-    h, calendar = jax.device_get(simulation.lives.hazards), simulation.setting.calendar
-    count = len(simulation.hazards)
+    h, calendar = jax.device_get(simulation.paths.hazards), simulation.context.calendar
+    count, events = len(simulation.hazards), [hazard.event for hazard in simulation.hazards]
+    bit_of = assign_condition_bits(simulation.context.process)
 
-    def terms(own, rows):
-        shift = (own.clock == kernel.ALONG_AGE)[:, None] * calendar.start_age
-        return Terms(*own.axes[1:3], own.clock, own.strides, own.period_stride, rows, shift)
+    def terms(given, rows):
+        shift = (given.clock == kernel.ALONG_AGE)[:, None] * calendar.start_age
+        return Terms(*given.axes[1:3], given.clock, given.strides, given.period_stride, rows, shift)
 
     return Tables(
         *(h.tables.edges, h.tables.integral, h.tables.bend),
         *(terms(h.rates, h.rate_rows), terms(h.fatalities, h.fatality_rows)),
-        *(h.asks, h.wants, h.to[:count]),
-        np.array([bits.index(bit) if bit else -1 for bit in h.gives]),
+        *(h.guard_mask, h.guard_value, h.to[:count]),
+        np.array([bits.index(bit_of[e.cause]) if e.is_onset else -1 for e in events]),
         *(h.restarts[1:], np.array(bits), calendar.periods.edges, calendar.begins, calendar.ends),
     )
 
@@ -88,15 +95,17 @@ def steps_of_a_life(jit, search, uniform):
         for trait in range(len(traits)):
             held += h.bits[trait] * traits[trait]
         for hazard in range(len(h.to)):
-            if held & h.asks[hazard] != h.wants[hazard]:
+            if held & h.guard_mask[hazard] != h.guard_value[hazard]:
                 continue
             row, cell, x, share, _, mass = locate(h, h.rates, hazard, cohort, traits, origins, time)
-            goal = h.integral[row + cell] + share * (mass + h.bend[row + cell] * (share - 1))
-            goal -= math.log(1.0 - uniform())
+            target_hazard = h.integral[row + cell] + share * (
+                mass + h.bend[row + cell] * (share - 1)
+            )
+            target_hazard -= math.log(1.0 - uniform())
             end = row + h.rates.cells[hazard]
-            if goal < h.integral[end]:
-                at = search(h.integral, goal, row, end) - 1
-                rest, bend = goal - h.integral[at], h.bend[at]
+            if target_hazard < h.integral[end]:
+                at = search(h.integral, target_hazard, row, end) - 1
+                rest, bend = target_hazard - h.integral[at], h.bend[at]
                 slope = h.integral[at + 1] - h.integral[at] - bend
                 share = 2 * rest / (slope + math.sqrt(slope * slope + 4 * bend * rest))
                 edge = h.rates.first_edge[hazard] + at - row
@@ -130,7 +139,7 @@ def steps_of_a_life(jit, search, uniform):
         if hazard < 0:
             return True
         counts[(first + max(int(end), 0)) * MEASURES + 8 + hazard] += end > 0
-        trait = h.gives[hazard]
+        trait = h.onset_of[hazard]
         if trait < 0:
             return False
         costs = RECURRENT_COST if traits[trait] else FIRST_COST
@@ -147,7 +156,7 @@ def steps_of_a_life(jit, search, uniform):
 def with_simpy(h, utility, cohorts, people):
     """A process for each person."""
     next_event, live = steps_of_a_life(lambda function: function, bisect.bisect, random.random)
-    h, utility = jax.tree.map(lambda own: own.tolist(), h), utility.tolist()
+    h, utility = jax.tree.map(lambda array: array.tolist(), h), utility.tolist()
 
     def person(env, cohort, drawn, sums):
         birth = time = h.begins[cohort]
@@ -215,7 +224,7 @@ def with_numba(h, utility, cohorts, people):
         return totals
 
     parts = [slice(first, first + BLOCK) for first in range(0, len(people), BLOCK)]
-    return lambda: sum(devices.in_parallel(some, parts)) / len(people)
+    return lambda: sum(devices.run_in_parallel(some, parts)) / len(people)
 
 
 def utilities(timeline):
@@ -234,23 +243,31 @@ def whole_job():
 
 
 def lifetimes():
-    base = jaxsim.load("cardiovascular")._for_events._scenarios["base"]
-    events = EventRun({"base": base}, PEOPLE)
-    simulation = events._simulation("base", {}, events._guess, 0)
-    blocks = simulation.crowd.blocks(simulation.people)
-    cohorts = np.concatenate([own.cohort for own in blocks])
+    base = EventEngine().prepare(open_model("cardiovascular").declared)["base"]
+    events = EventSimulator({"base": base}, Sampling(PEOPLE))
+    simulation = events.build_simulation("base", POINT, events.first_guess)
+    blocks = simulation.sampler.draw_blocks(simulation.people)
+    cohorts = np.concatenate([block.cohort for block in blocks])
     bits = list(blocks[0].bits.values())
     people = np.concatenate(
         [
-            np.stack([own.state, *own.fixed.values(), *(own.held & bit > 0 for bit in bits)], 1)
-            for own in blocks
+            np.stack(
+                [
+                    block.state,
+                    *block.fixed.values(),
+                    *(block.condition_bits & bit > 0 for bit in bits),
+                ],
+                1,
+            )
+            for block in blocks
         ]
     )
     tables = tables_of(simulation, [0] * FIRST_CONDITION + bits), utilities(base.timeline)
     few = np.random.default_rng(1).choice(PEOPLE, SIMPY_PEOPLE, replace=False)
 
     def ours():
-        outcomes = events.found(simulation).findings.per_person.value[-1]
+        totals = weigh_tally(simulation.context, simulation.run(), 1, is_drawn=False)
+        outcomes = pool_outcomes(totals)[..., 0]
         return outcomes[0, 0], outcomes[1, 1], outcomes[2, 1]
 
     rivals = {

@@ -13,9 +13,10 @@ import pandas as pd
 
 import jaxsim
 from benchmarks.timing import SHARED, need_shared, side_by_side
-from jaxsim.engines import devices
-from jaxsim.engines.plan import make_plan
-from jaxsim.engines.random import threefry
+from jaxsim.model import open_model
+from jaxsim.parallel import devices
+from jaxsim.passes.folding import make_plan
+from jaxsim.sampling.streams import threefry
 
 UNIT = "million person-cycles"
 
@@ -28,10 +29,10 @@ def ours(model, people, cycles, replications=1, scenarios=()):
 
 def matrices(model):
     """[cycle, state, state] of the first stratum."""
-    plan = make_plan(model._scenarios["base"])
+    plan = make_plan(open_model(model).in_cycles["base"])
     layout = plan.layout
     matrix = np.zeros((layout.rows - 1, layout.states, layout.states))
-    matrix[:, layout.sources, layout.targets] = plan.evaluate({}).whole(layout.probability)[
+    matrix[:, layout.sources, layout.targets] = plan.evaluate({}).read_whole(layout.probability)[
         :-1, 0, :, 0
     ]
     return matrix + np.eye(layout.states) * (1 - matrix.sum(axis=2, keepdims=True))
@@ -72,10 +73,10 @@ def generator_alone(blocks, people=32_768, pairs=400):
         return jax.lax.fori_loop(0, pairs, draw, person)
 
     def block(number):
-        return np.asarray(devices.compiled(numbers)(None, np.uint32(number)))
+        return np.asarray(devices.compile_static(numbers)(None, np.uint32(number)))
 
     return blocks * people * 2 * pairs / 1e6, lambda: list(
-        devices.in_parallel(block, range(blocks))
+        devices.run_in_parallel(block, range(blocks))
     )
 
 

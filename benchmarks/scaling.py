@@ -57,12 +57,14 @@ def start_up():
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
         print(f"\n{'':32}{'first (s)':>10}{'later (s)':>10}{'over the import':>17}")
-        runs = {name: partial(printed, *own, env=environment) for name, own in commands.items()}
+        runs = {
+            name: partial(printed, *command, env=environment) for name, command in commands.items()
+        }
         first, *later = ({name: seconds(run) for name, run in runs.items()} for _ in range(5))
         best = {name: min(turn[name] for turn in later) for name in commands}
         reference = best["import jax, pandas"]
-        for name, own in best.items():
-            print(f"{name:32}{first[name]:10.2f}{own:10.2f}{own / reference:17.2f}")
+        for name, fastest in best.items():
+            print(f"{name:32}{first[name]:10.2f}{fastest:10.2f}{fastest / reference:17.2f}")
 
 
 if __name__ == "__main__":

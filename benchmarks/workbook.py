@@ -38,10 +38,10 @@ def main() -> None:
             size = f"{formulas_in(path):,} formulas, {path.stat().st_size / 1e6:.1f} MB"
             print(f"{Path(model).name}: {size}, written in {wall:.1f} s ({cpu:.1f} s of CPU)")
             if options.verify:
-                start, found = time.perf_counter(), cohort_xlsx.verify(path)
-                verdict = "verified" if found.passed else "NOT verified"
+                start, actual = time.perf_counter(), cohort_xlsx.verify(path)
+                verdict = "verified" if actual.passed else "NOT verified"
                 seconds = time.perf_counter() - start
-                print(f"  {verdict} in {seconds:.0f} s, largest difference {found.difference:.1e}")
+                print(f"  {verdict} in {seconds:.0f} s, largest difference {actual.difference:.1e}")
 
 
 if __name__ == "__main__":

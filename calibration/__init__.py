@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING
 from jaxsim import lazy
 
 if TYPE_CHECKING:
-    from calibration.cross_sections.estimate import estimate_cross_sections
-    from calibration.cross_sections.states import by_variable
-    from calibration.cycle_length.estimate import convert_cycle
-    from calibration.estimation.result import Estimate
+    from calibration.estimators.common.result import Estimate
+    from calibration.estimators.cross_sections.estimate import estimate_cross_sections
+    from calibration.estimators.cross_sections.states import by_variable
+    from calibration.estimators.cycle_length.estimate import convert_cycle
+    from calibration.estimators.hazard.estimate import estimate_hazard
+    from calibration.estimators.panel.estimate import estimate_panel
+    from calibration.estimators.prevalence.estimate import estimate_prevalence
+    from calibration.estimators.trend.estimate import estimate_trend
+    from calibration.estimators.two_part.estimate import estimate_two_part
     from calibration.fitting.calibrate import calibrate
     from calibration.fitting.fit import Fit
-    from calibration.hazard.estimate import estimate_hazard
-    from calibration.panel.estimate import estimate_panel
-    from calibration.prevalence.estimate import estimate_prevalence
-    from calibration.trend.estimate import estimate_trend
-    from calibration.two_part.estimate import estimate_two_part
     from calibration.validation import Validation, validate
 
 __all__ = [
@@ -42,21 +42,21 @@ __all__ = [
 
 # Imported on first use, so that an estimator need not wait for JAX and Optax.
 _HOMES = {
-    "Estimate": "estimation.result",
+    "Estimate": "estimators.common.result",
     "Fit": "fitting.fit",
     "Validation": "validation",
-    "by_variable": "cross_sections.states",
+    "by_variable": "estimators.cross_sections.states",
     "calibrate": "fitting.calibrate",
-    "convert_cycle": "cycle_length.estimate",
-    "estimate_cross_sections": "cross_sections.estimate",
-    "estimate_hazard": "hazard.estimate",
-    "estimate_panel": "panel.estimate",
-    "estimate_prevalence": "prevalence.estimate",
-    "estimate_trend": "trend.estimate",
-    "estimate_two_part": "two_part.estimate",
+    "convert_cycle": "estimators.cycle_length.estimate",
+    "estimate_cross_sections": "estimators.cross_sections.estimate",
+    "estimate_hazard": "estimators.hazard.estimate",
+    "estimate_panel": "estimators.panel.estimate",
+    "estimate_prevalence": "estimators.prevalence.estimate",
+    "estimate_trend": "estimators.trend.estimate",
+    "estimate_two_part": "estimators.two_part.estimate",
     "validate": "validation",
 }
-__getattr__ = lazy.importer(__name__, _HOMES)
+__getattr__ = lazy.build_importer(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -9,18 +9,18 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsim.report.page import Plot
+    from jaxsim.toolkit.pages import Plot
 
 _MOST_PANELS = 24
 
 
-def labelled(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+def label_series(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
     """For each row, the text of some columns in one label."""
     rows = table[list(columns)].to_numpy()
     return [", ".join(filter(None, map(str, row))) for row in rows]
 
 
-def lines_and_points(
+def plot_lines_and_points(
     name: str,
     caption: str,
     lines: pd.DataFrame,
@@ -34,16 +34,18 @@ def lines_and_points(
 
     A point that is `hollow` is drawn so. The figure's axes are the panels, in order.
     """
-    from jaxsim.report import canvas
-    from jaxsim.report.page import Plot
+    from jaxsim.toolkit.pages import Plot, canvas
 
     keys = pd.concat([lines[["panel", "series"]], points[["panel", "series"]]])
     titles, series = (list(keys[key].unique()) for key in keys)
-    for what, own, most in (("panels", titles, _MOST_PANELS), ("lines", series, canvas.MOST_LINES)):
-        caption += f" Only the first {most} of {len(own)} {what} are shown." * (len(own) > most)
-        del own[most:]
-    drawn: Any = [dict(iter(own.groupby(["panel", "series"]))) for own in (lines, points)]
-    with canvas.panels(
+    for what, names, most in (
+        ("panels", titles, _MOST_PANELS),
+        ("lines", series, canvas.MOST_LINES),
+    ):
+        caption += f" Only the first {most} of {len(names)} {what} are shown." * (len(names) > most)
+        del names[most:]
+    drawn: Any = [dict(iter(table.groupby(["panel", "series"]))) for table in (lines, points)]
+    with canvas.open_panels(
         titles,
         *axes,
         key=series if any(series) else (),
@@ -52,30 +54,34 @@ def lines_and_points(
     ) as (figure, panels):
         for title, panel in zip(titles, panels, strict=True):
             for number, one in enumerate(series):
-                for draw, parts in zip((_line, _points), drawn, strict=True):
+                for draw, parts in zip((_draw_line, _draw_points), drawn, strict=True):
                     if (title, one) in parts:
-                        draw(panel, parts[title, one].sort_values("x"), canvas.line_style(number))
-            whole_ticks(panel)
+                        draw(
+                            panel,
+                            parts[title, one].sort_values("x"),
+                            canvas.choose_line_style(number),
+                        )
+            use_whole_ticks(panel)
             if percent:
-                panel.yaxis.set_major_formatter(canvas.percent)
+                panel.yaxis.set_major_formatter(canvas.format_percent)
     return Plot(name, figure, caption)
 
 
-def whole_ticks(panel: "Axes") -> None:
+def use_whole_ticks(panel: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
     panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
     panel.xaxis.set_major_formatter("{x:g}")
 
 
-def _line(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
+def _draw_line(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
     x, y = rows[["x", "y"]].to_numpy(float).T
     panel.plot(x, y, marker="_" * (len(rows) == 1), lw=1.3, **style)
     if "lower" in rows:
         panel.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.15, lw=0)
 
 
-def _points(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
+def _draw_points(panel: "Axes", rows: pd.DataFrame, style: dict[str, Any]) -> None:
     colour, (x, y) = style["color"], rows[["x", "y"]].to_numpy(float).T
     if "lower" in rows:
         panel.vlines(x, rows["lower"], rows["upper"], color=colour, lw=0.6, alpha=0.5)

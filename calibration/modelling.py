@@ -8,57 +8,59 @@ from typing import Any
 from calibration.targets.matching import match_targets
 from calibration.targets.reading import TargetSource, is_long, read_targets
 from calibration.targets.table import Targets
-from jaxsim.errors import ModelError, ModelWarning
-from jaxsim.model.calibration import Declaration
-from jaxsim.model.load import Model, assemble
-from jaxsim.model.overlay import Sections, overlaid
-from jaxsim.options import Options
+from jaxsim import ModelError, ModelWarning
+from jaxsim.toolkit.models import LoadedModel, Sections, TargetsSpec, apply_overlay, assemble
+from jaxsim.toolkit.runs import Options
 
 
-def targets_for(model: Model, source: TargetSource | None) -> Targets:
+def load_targets(model: LoadedModel, source: TargetSource | None) -> Targets:
     """Read as `[calibration.targets]` declares, whose `file` serves where no other is given."""
-    declared, notes = model._file.calibration.targets, []
+    declared, notes = model.file.calibration.targets, []
     if source is None:
         if declared.file is None:
             raise ModelError(
-                f"{model._document.origin}: no targets are given. Pass --targets FILE, or name "
+                f"{model.document.origin}: no targets are given. Pass --targets FILE, or name "
                 "a 'file' in [calibration.targets]"
             )
-        source = model._document.shelf.folder / str(declared.file).replace("\\", "/")
+        source = model.document.table_cache.folder / str(declared.file).replace("\\", "/")
     elif declared.states and is_long(source, declared):
-        declared = Declaration()  # it is about a published table, and this is a targets file
+        declared = TargetsSpec()  # it is about a published table, and this is a targets file
         notes.append("[calibration.targets] describes a wide table, and is not applied to this one")
-    specs = [scenario.spec for scenario in model._scenarios.values()]
+    specs = [scenario.spec for scenario in model.declared.values()]
     strata = dict.fromkeys(name for spec in specs for name in spec.strata)
-    words = [*model.scenarios, *model._file.states, *model._file.groups]
-    words += [level for levels in model._file.strata.values() for level in levels]
+    words = [*model.scenarios, *model.file.states, *model.file.groups]
+    words += [level for levels in model.file.strata.values() for level in levels]
     targets = read_targets(source, declared, list(strata), words)
-    return match_targets(replace(targets, notes=(*notes, *targets.notes)), model._scenarios)
+    return match_targets(replace(targets, notes=(*notes, *targets.notes)), model.declared)
 
 
-def record_of(
-    command: str, model: Model, targets: Targets, seed: int, chosen: Mapping[str, Any]
+def build_record(
+    command: str, model: LoadedModel, targets: Targets, seed: int, chosen: Mapping[str, Any]
 ) -> dict[str, Any]:
     """What `run.json` holds of a model that meets targets."""
     record = Options("cohort", 0, 1, 0, 0, seed, ()).record(model)
     file = next(map(str, targets.files), None)
     return record | {
         "command": command,
-        "options": {"targets": file, **chosen, "set": dict(model._set)},
-        "inputs": record["inputs"] | {own.origin: own.digest for own in targets.sources},
+        "options": {"targets": file, **chosen, "set": dict(model.overrides)},
+        "inputs": record["inputs"] | {source.origin: source.digest for source in targets.sources},
     }
 
 
-def variant(model: Model, sections: Sections) -> Model:
-    """Other sections under the model's name and place. Its doubts have been told already."""
-    shelf = model._document.shelf.fork()
+def assemble_variant(model: LoadedModel, sections: Sections) -> LoadedModel:
+    """Other sections under the model's name and place. Its warnings have been given already."""
+    table_cache = model.document.table_cache.fork()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        return assemble(replace(model._document, sections=sections, shelf=shelf), {})
+        return assemble(replace(model.document, sections=sections, table_cache=table_cache), {})
 
 
-def add_sections(model: Model, additions: Sections, scenarios: Collection[str]) -> Model:
+def add_sections(
+    model: LoadedModel, additions: Sections, scenarios: Collection[str]
+) -> LoadedModel:
     """`base` and some `scenarios`, with more sections. `model` has its set values written in."""
-    sections = model._document.sections
+    sections = model.document.sections
     kept = {name: keys for name, keys in sections.get("scenarios", {}).items() if name in scenarios}
-    return variant(model, overlaid({**sections, "scenarios": kept, "calibration": {}}, additions))
+    return assemble_variant(
+        model, apply_overlay({**sections, "scenarios": kept, "calibration": {}}, additions)
+    )

@@ -7,8 +7,8 @@
 The names in `__all__` are the public interface. The modules behind them may change.
 """
 
-from cohort_xlsx.edits import Edits, read_inputs
 from cohort_xlsx.export import write
-from cohort_xlsx.verification import Verification, verify
+from cohort_xlsx.readback.edits import Edits, read_inputs
+from cohort_xlsx.readback.verification import Verification, verify
 
 __all__ = ["Edits", "Verification", "read_inputs", "verify", "write"]

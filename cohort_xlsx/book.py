@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 
-from cohort_xlsx import calculation, layout, size
-from cohort_xlsx.charts import CHARTS, charts_sheet
-from cohort_xlsx.checks import CHECKS, Checks
-from cohort_xlsx.comparison import COMPARISON, Contest, comparison_sheet
-from cohort_xlsx.guide import GUIDE, guide_sheet
-from cohort_xlsx.inputs import INPUTS, Inputs
-from cohort_xlsx.lookups import LOOKUPS
-from cohort_xlsx.mirror import Mirror
-from cohort_xlsx.page import Page
-from cohort_xlsx.results import ENGINE, OUTCOMES, TOTALS, Results, Runs, paste_prevalence
-from cohort_xlsx.sheet import Names, Sheet
-from cohort_xlsx.transcript import MODEL, model_sheet
-from jaxsim.model.constants import scalar
-from jaxsim.model.load import Model
-from jaxsim.model.scenario import BASE, Scenario
+from cohort_xlsx import size
+from cohort_xlsx.cells import calculation
+from cohort_xlsx.cells.sheet import Names, Sheet
+from cohort_xlsx.sheets.charts import CHARTS, build_charts_sheet
+from cohort_xlsx.sheets.checks import CHECKS, Checks
+from cohort_xlsx.sheets.comparison import COMPARISON, Competitors, build_comparison_sheet
+from cohort_xlsx.sheets.guide import GUIDE, build_guide_sheet
+from cohort_xlsx.sheets.inputs import INPUTS, WorkbookInputs
+from cohort_xlsx.sheets.lookups import LOOKUPS
+from cohort_xlsx.sheets.results import ENGINE, OUTCOMES, TOTALS, Results, Runs, paste_prevalence
+from cohort_xlsx.sheets.transcript import MODEL, build_model_sheet
+from cohort_xlsx.traces import layout
+from cohort_xlsx.traces.page import TraceSheet
+from cohort_xlsx.traces.scenario import ScenarioSheets
+from jaxsim.process.process import BASE
+from jaxsim.toolkit.formulas import evaluate_scalar
+from jaxsim.toolkit.models import LoadedModel, Scenario
 
 RECORD = "Record"
 _RESERVED = (
@@ -28,51 +30,71 @@ _RESERVED = (
 class Book:
     def __init__(
         self,
-        model: Model,
+        model: LoadedModel,
         scenarios: Mapping[str, Scenario],
-        contest: Contest | None,
+        competitors: Competitors | None,
         runs: Runs,
         *,
-        extreme: bool,
+        overflow_safe: bool,
         exact_clocks: bool = False,
     ) -> None:
-        self.names, self.scenarios, self.contest = Names(_RESERVED), scenarios, contest
-        self.inputs = inputs = Inputs(
-            scenarios, self.names, extreme=extreme, exact_clocks=exact_clocks
+        self.names, self.scenarios, self.competitors = Names(_RESERVED), scenarios, competitors
+        self.inputs = inputs = WorkbookInputs(
+            scenarios, self.names, overflow_safe=overflow_safe, exact_clocks=exact_clocks
         )
-        self.mirrors = _mirrors(scenarios, inputs)
-        self.results = Results(self.mirrors)
-        findings = [self.results.outcomes, self.results.totals(), *self._comparison()]
-        findings.append(charts_sheet(self.mirrors))
-        engine, difference = self.results.against(runs)
-        entered = [inputs.sheet(), *(table.sheet() for table in inputs.tables.sheets.values())]
-        self.checks = Checks(self.mirrors, [own for own in entered if own.editable], difference)
+        self.sheets_by_scenario = _build_scenario_sheets(scenarios, inputs)
+        self.results = Results(self.sheets_by_scenario)
+        result_sheets = [
+            self.results.outcomes,
+            self.results.build_totals(),
+            *self._build_comparison(),
+        ]
+        result_sheets.append(build_charts_sheet(self.sheets_by_scenario))
+        engine, difference = self.results.compare_with(runs)
+        entered = [
+            inputs.build_sheet(),
+            *(table.build_sheet() for table in inputs.tables.sheets.values()),
+        ]
+        self.checks = Checks(
+            self.sheets_by_scenario,
+            [entry_sheet for entry_sheet in entered if entry_sheet.editable],
+            difference,
+        )
         for title, run in runs.beside.items():
-            for mirror in self.mirrors.values():
-                paste_prevalence(mirror, title, run)
-        findings += [self.checks.sheet, engine]
-        self.sheets = [entered[0], *findings, *entered[1:], *self._traces(findings)]
-        self.sheets += [inputs.tables.lookups.sheet()] if inputs.tables.lookups.lists else []
-        self.sheets.append(model_sheet(model, scenarios))
-        self.sheets.insert(0, guide_sheet(model, scenarios, self.sheets, self.checks.verdict))
+            for scenario_sheets in self.sheets_by_scenario.values():
+                paste_prevalence(scenario_sheets, title, run)
+        result_sheets += [self.checks.sheet, engine]
+        self.sheets = [
+            entered[0],
+            *result_sheets,
+            *entered[1:],
+            *self._lay_out_traces(result_sheets),
+        ]
+        self.sheets += [inputs.tables.lookups.build_sheet()] if inputs.tables.lookups.lists else []
+        self.sheets.append(build_model_sheet(model, scenarios))
+        self.sheets.insert(0, build_guide_sheet(model, scenarios, self.sheets, self.checks.verdict))
         blocks = [block for sheet in self.sheets for block, _ in sheet.blocks]
         formulas = sum(int(block.cells.sum()) for block in blocks if block.pieces)
         size.refuse_above(size.MOST_FORMULAS, formulas, "formulas", scenarios)
         calculation.calculate(blocks)
 
-    def _comparison(self) -> list[Sheet]:
-        if not self.contest:
+    def _build_comparison(self) -> list[Sheet]:
+        if not self.competitors:
             return []
         scope = self.scenarios[BASE].scope
         thresholds = [
-            self.inputs.threshold(position, source, scalar(scope.formula(source, ""), scope))
-            for position, source in enumerate(self.contest.thresholds)
+            self.inputs.add_threshold(
+                position, source, evaluate_scalar(scope.formula(source), scope)
+            )
+            for position, source in enumerate(self.competitors.thresholds)
         ]
-        return [comparison_sheet(self.contest, thresholds, self.results)]
+        return [build_comparison_sheet(self.competitors, thresholds, self.results)]
 
-    def _traces(self, readers: list[Sheet]) -> list[Sheet]:
-        pages: list[Page] = [
-            census.page for mirror in self.mirrors.values() for census in mirror.censuses
+    def _lay_out_traces(self, readers: list[Sheet]) -> list[Sheet]:
+        pages: list[TraceSheet] = [
+            census.page
+            for scenario_sheets in self.sheets_by_scenario.values()
+            for census in scenario_sheets.censuses
         ]
         calculation.find_needed(
             [block for sheet in readers for block, _ in sheet.blocks]
@@ -80,14 +102,18 @@ class Book:
         )
         widest = max(sum(bool(block.cells.any()) for block in page.blocks) for page in pages)
         size.refuse_above(size.MOST_COLUMNS, widest, "columns or grids for one trace", {})
-        return [sheet for page in pages for sheet in layout.sheets_of(page, self.names)]
+        return [sheet for page in pages for sheet in layout.lay_out_sheets(page, self.names)]
 
 
-def _mirrors(scenarios: Mapping[str, Scenario], inputs: Inputs) -> dict[str, Mirror]:
+def _build_scenario_sheets(
+    scenarios: Mapping[str, Scenario], inputs: WorkbookInputs
+) -> dict[str, ScenarioSheets]:
     known = scenarios[BASE].scope.averages
-    used = {name for own in scenarios.values() for name in own.uses if name in known}
+    used = {name for scenario in scenarios.values() for name in scenario.uses if name in known}
     averages = sorted(used, key=lambda name: str(known[name].source))
-    mirrors: dict[str, Mirror] = {}
+    sheets_by_scenario: dict[str, ScenarioSheets] = {}
     for name, scenario in scenarios.items():
-        mirrors[name] = Mirror(scenario, inputs, mirrors.get(BASE), averages)
-    return mirrors
+        sheets_by_scenario[name] = ScenarioSheets(
+            scenario, inputs, sheets_by_scenario.get(BASE), averages
+        )
+    return sheets_by_scenario

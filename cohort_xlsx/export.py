@@ -11,18 +11,17 @@ import numpy as np
 
 import jaxsim
 from cohort_xlsx.book import Book
-from cohort_xlsx.comparison import Contest
-from cohort_xlsx.gaps import TOLERANCE, by_key, described, largest_gap
-from cohort_xlsx.record import record_of
-from cohort_xlsx.results import Runs
+from cohort_xlsx.cells.writer import write_sheets
+from cohort_xlsx.gaps import TOLERANCE, describe_key, find_largest_gap, index_by_key
+from cohort_xlsx.sheets.comparison import Competitors
+from cohort_xlsx.sheets.record import build_workbook_record
+from cohort_xlsx.sheets.results import Runs
 from cohort_xlsx.size import refuse_too_large
-from cohort_xlsx.writer import write_sheets
-from jaxsim import output
-from jaxsim.analysis.terms import USUAL_THRESHOLDS
-from jaxsim.engines.scenarios import chosen_scenarios
-from jaxsim.errors import ModelError, located
-from jaxsim.model.load import Model, ModelSource, as_model
-from jaxsim.result import Result
+from jaxsim import ModelError, Result
+from jaxsim.toolkit import locate_errors
+from jaxsim.toolkit.data import output
+from jaxsim.toolkit.models import LoadedModel, ModelSource, open_model, select_scenarios
+from jaxsim.toolkit.runs import USUAL_THRESHOLDS, open_result
 
 
 def write(
@@ -34,51 +33,70 @@ def write(
     people: int | None = None,
     seed: int = 1,
 ) -> Path:
-    """Write `base` and the `scenarios` named (all, unless given) as a live workbook.
+    """Write a model as a workbook of live formulas.
 
-    With `draws` or `people`, the engine's uncertainty or microsimulation results are pasted beside
-    the live ones. Raises `ModelError`, and then leaves any file that was there as it was.
+    Args:
+        model: A Model, a path, a bundled model's name, or a dict of sections.
+        path: The file to write, which ends in `.xlsx`.
+        scenarios: Names of the scenarios to write beside `base`. Default: all.
+        draws: Number of draws whose results are pasted beside the live ones.
+        people: Individuals of a microsimulation whose results are pasted likewise.
+        seed: Fixes every random number.
+
+    Returns:
+        The path.
+
+    Raises:
+        ModelError: The model is invalid or too large, or the file cannot be written. Any file that
+            was there stays as it was.
+
+    Example:
+        >>> cohort_xlsx.write("sick-sicker", "model.xlsx").exists()
+        True
     """
-    model, path = as_model(model), Path(path)
+    model, path = open_model(model), Path(path)
     if path.suffix.lower() != ".xlsx":
         raise ModelError(f"cannot write {path}: the name of a workbook ends in .xlsx")
-    if path.resolve() in map(Path.resolve, model._files):
+    if path.resolve() in map(Path.resolve, model.files):
         raise ModelError(f"{path} is an input of the model. Write the workbook to another file")
     output.refuse_unusable_folder(path.parent)
-    runs = _runs(model, scenarios, draws, people, seed)
-    with _no_garbage_collection():
+    runs = _run_engines(model, scenarios, draws, people, seed)
+    with _pause_garbage_collection():
         book = build(runs)
-        sheets = [*book.sheets, record_of(model, book).sheet()]
+        sheets = [*book.sheets, build_workbook_record(model, book).build_sheet()]
         output.write_file(path, lambda staged: write_sheets(sheets, model.name, staged))
     return path
 
 
 def build(runs: Runs) -> Book:
     """A workbook whose formulas have been shown to give the engine's results."""
-    model, expected = runs.trace.model, by_key(runs.trace.outcomes)
-    scenarios = chosen_scenarios(model, runs.trace.record["options"]["scenarios"])
-    with located(model._document.origin):
-        for extreme in (False, True):
-            book = Book(model, scenarios, _contest(runs.trace), runs, extreme=extreme)
-            found = {key: block.values.item() for key, block in book.results.values.items()}
-            gap, worst = largest_gap(found, expected)
+    model, expected = open_model(runs.trace.model), index_by_key(runs.trace.outcomes)
+    scenarios = select_scenarios(model.in_cycles, runs.trace.record["options"]["scenarios"])
+    with locate_errors(model.document.origin):
+        for overflow_safe in (False, True):
+            book = Book(
+                model, scenarios, _find_competitors(runs.trace), runs, overflow_safe=overflow_safe
+            )
+            calculated = {key: block.values.item() for key, block in book.results.values.items()}
+            gap, worst = find_largest_gap(calculated, expected)
             if gap <= TOLERANCE:
                 return book
         raise ModelError(
-            f"a spreadsheet cannot repeat this model: for {described(worst)} it would give "
-            f"{_failure(book, found[worst])}, and the engine gives {expected[worst]:.12g}"
+            f"a spreadsheet cannot repeat this model: for {describe_key(worst)} it would give "
+            f"{_describe_failure(book, calculated[worst])}, and the engine gives "
+            f"{expected[worst]:.12g}"
         )
 
 
-def _runs(
-    model: Model,
+def _run_engines(
+    model: LoadedModel,
     names: Sequence[str] | str | None,
     draws: int | None,
     people: int | None,
     seed: int,
 ) -> Runs:
-    scenarios = chosen_scenarios(model, names)
-    with located(model._document.origin):
+    scenarios = select_scenarios(model.in_cycles, names)
+    with locate_errors(model.document.origin):
         refuse_too_large(scenarios)
 
     def run(**options: Any) -> Result:
@@ -89,12 +107,14 @@ def _runs(
         beside["draws"] = run(draws=draws)
     if people is not None:
         beside["people"] = run(engine="micro", people=people)
-    titles = {n: f"{own.record['options'][n]:,} {n}, seed {seed}" for n, own in beside.items()}
-    return Runs(trace, {titles[name]: own for name, own in beside.items()})
+    titles = {
+        n: f"{result.record['options'][n]:,} {n}, seed {seed}" for n, result in beside.items()
+    }
+    return Runs(trace, {titles[name]: result for name, result in beside.items()})
 
 
 @contextmanager
-def _no_garbage_collection() -> Iterator[None]:
+def _pause_garbage_collection() -> Iterator[None]:
     """Formulas and cells live to the end, and Python would go through them many times."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -105,18 +125,23 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _contest(trace: Result) -> Contest | None:
-    terms = trace._terms
-    if not (terms.cost and terms.effect and terms.scenarios):
+def _find_competitors(trace: Result) -> Competitors | None:
+    tables = open_result(trace)
+    settings = tables.settings
+    if not (settings.cost and settings.effect and settings.scenarios):
         return None
-    thresholds = tuple(trace.model._file.comparison.thresholds) or USUAL_THRESHOLDS
-    return Contest(terms.cost, terms.effect, terms.scenarios, thresholds)
+    thresholds = tuple(tables.model.file.comparison.thresholds) or USUAL_THRESHOLDS
+    return Competitors(settings.cost, settings.effect, settings.scenarios, thresholds)
 
 
-def _failure(book: Book, value: float) -> str:
+def _describe_failure(book: Book, value: float) -> str:
     if not np.isnan(value):
         return f"{value:.12g}"
-    pages = [stratum.page for mirror in book.mirrors.values() for stratum in mirror.strata]
+    pages = [
+        stratum.page
+        for scenario_sheets in book.sheets_by_scenario.values()
+        for stratum in scenario_sheets.strata
+    ]
     for page in pages:
         for block in page.blocks:
             if block.note and block.cells.any() and (block.values != block.values).any():

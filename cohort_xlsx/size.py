@@ -4,22 +4,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cohort_xlsx.page import is_timed
-from jaxsim.errors import ModelError
-from jaxsim.model.scenario import Scenario
+from cohort_xlsx.traces.page import is_timed
+from jaxsim import ModelError
+from jaxsim.toolkit.models import Scenario
 
 MOST_FORMULAS, MOST_TRACES, MOST_COLUMNS = 2_000_000, 100, 2_000
 
 
 def refuse_too_large(scenarios: Mapping[str, Scenario]) -> None:
     """At once, from the least that the traces could take."""
-    traces = sum(len(own.timeline.combinations) for own in scenarios.values())
+    traces = sum(len(scenario.timeline.combinations) for scenario in scenarios.values())
     refuse_above(MOST_TRACES, traces, "traces (scenarios × strata)", scenarios)
     cells = 0
-    for own in scenarios.values():
-        states, timeline = len(own.states.names), own.timeline
+    for scenario in scenarios.values():
+        states, timeline = len(scenario.states.names), scenario.timeline
         refuse_above(MOST_COLUMNS, 2 * states, "columns or grids for one trace, or more", {})
-        stays = np.maximum(timeline.cycle - timeline.first_row, 0) * is_timed(own)
+        stays = np.maximum(timeline.cycle - timeline.first_row, 0) * is_timed(scenario)
         cells += int((timeline.present * (2 * states + stays)).sum())
     refuse_above(MOST_FORMULAS, cells, "formulas or more", scenarios)
 

@@ -14,11 +14,11 @@ from jaxsim.errors import ModelError, ModelWarning
 from jaxsim.version import __version__
 
 if TYPE_CHECKING:
-    from jaxsim.engines.function import cohort_function
-    from jaxsim.model.load import Model, load
+    from jaxsim.function import cohort_function
+    from jaxsim.model import Model, load
     from jaxsim.result import Result
     from jaxsim.running import check, run
-    from jaxsim.varying import sensitivity
+    from jaxsim.sensitivity_analysis import sensitivity
 
 __all__ = [
     "Model",
@@ -35,15 +35,15 @@ __all__ = [
 
 # Imported on first use, so that `jaxsim --help` need not wait for JAX and pandas.
 _HOMES = {
-    "cohort_function": "engines.function",
-    "Model": "model.load",
-    "load": "model.load",
+    "cohort_function": "function",
+    "Model": "model",
+    "load": "model",
     "Result": "result",
     "check": "running",
     "run": "running",
-    "sensitivity": "varying",
+    "sensitivity": "sensitivity_analysis",
 }
-__getattr__ = lazy.importer(__name__, _HOMES)
+__getattr__ = lazy.build_importer(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

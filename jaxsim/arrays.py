@@ -18,8 +18,8 @@ def at(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def computed_once(
-    values: Array, *, always: Array, then: Callable[[Array], Array] = lambda own: own
+def compute_once(
+    values: Array, *, always: Array, then: Callable[[Array], Array] = lambda unchanged: unchanged
 ) -> Array:
     """`then(values)`, fused neither with what makes the values nor with what uses the result.
 

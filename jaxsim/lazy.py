@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Callable, Mapping
 
 
-def importer(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
+def build_importer(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
     """The `__getattr__` of a package, from the module inside it that defines each name."""
 
     def find(name: str) -> object:

@@ -2,18 +2,19 @@
 
 import numbers
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from typing import Any
 
 from jaxsim import limits
-from jaxsim.engines import devices
+from jaxsim.engines.protocol import Advance, Sampling
 from jaxsim.errors import ModelError, unknown
-from jaxsim.model.load import Model
+from jaxsim.loading import LoadedModel
+from jaxsim.parallel import devices
+from jaxsim.runner.engines import ENGINES
 from jaxsim.version import __version__
 
-ENGINES = ("cohort", "micro", "event")
 USUAL_PEOPLE = 100_000
 
 
@@ -27,17 +28,21 @@ class Options:
     seed: int
     scenarios: Sequence[str]
 
-    def record(self, model: Model) -> dict[str, Any]:
-        options = asdict(self) | {"set": dict(model._set)}
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.people, self.replications, self.seed)
+
+    def record(self, model: LoadedModel) -> dict[str, Any]:
+        options = asdict(self) | {"set": dict(model.overrides)}
         return {
             "command": "run",
             "version": __version__,
-            "model": model._document.reference,
-            **({"workbook": model._document.workbook[0]} if model._document.workbook else {}),
+            "model": model.document.reference,
+            **({"workbook": model.document.workbook[0]} if model.document.workbook else {}),
             "seed": options.pop("seed"),
             "options": options,
-            "device": devices.device_name(),
-            "inputs": model._digests,
+            "device": devices.name_devices(),
+            "inputs": model.digests,
             "libraries": {
                 "python": platform.python_version(),
                 **{name: metadata.version(name) for name in ("jax", "numpy", "scipy")},
@@ -45,7 +50,7 @@ class Options:
         }
 
 
-def checked(
+def check_options(
     engine: str,
     people: float | None,
     replications: float,
@@ -59,11 +64,13 @@ def checked(
         raise unknown("engine", str(engine), ENGINES)
     options = Options(
         engine,
-        whole_number("people", USUAL_PEOPLE if people is None else people, 1, limits.PEOPLE),
-        whole_number("replications", replications, 1, limits.RUNS),
-        whole_number("draws", draws or 0, 0, limits.RUNS),
-        whole_number("histories", histories, 0, limits.HISTORY_ROWS),
-        whole_number("seed", seed, 0, 2**64),
+        require_whole_number(
+            "people", USUAL_PEOPLE if people is None else people, 1, limits.PEOPLE
+        ),
+        require_whole_number("replications", replications, 1, limits.RUNS),
+        require_whole_number("draws", draws or 0, 0, limits.RUNS),
+        require_whole_number("histories", histories, 0, limits.HISTORY_ROWS),
+        require_whole_number("seed", seed, 0, 2**64),
         scenarios,
     )
     if engine != "cohort":
@@ -76,15 +83,33 @@ def checked(
         "histories": histories,
     }
     idle = [name for name, is_given in given.items() if is_given]
-    doubts = [
+    messages = [
         f"'{name}' has no effect on the cohort engine. It is for 'micro' and 'event'"
         for name in idle
     ]
-    return Options(engine, 0, 1, options.draws, 0, options.seed, scenarios), doubts
+    return Options(engine, 0, 1, options.draws, 0, options.seed, scenarios), messages
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
+def require_whole_number(name: str, value: Any, least: int, most: int) -> int:
     is_number = isinstance(value, numbers.Real)
     if not is_number or not least <= value <= most or value % 1:
         raise ModelError(f"{name}: expected a whole number from {least} to {most:,}, not {value!r}")
     return int(value)
+
+
+def track_progress(
+    options: Options, scenarios: int, progress: Callable[[float], None] | None
+) -> Advance:
+    """Turn the people or the draws that are done into shares of the whole run."""
+    work, done = (
+        max(1, options.draws) * max(1, options.people * options.replications * scenarios),
+        0,
+    )
+
+    def advance(units: int) -> None:
+        nonlocal done
+        done += units
+        if progress:
+            progress(min(1.0, done / work))
+
+    return advance

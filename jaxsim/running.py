@@ -1,55 +1,59 @@
-"""Runs a model on an engine, and gathers the result."""
+"""Checks a model or runs it on an engine."""
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxsim import limits, options
-from jaxsim.analysis import accounts, decision, event_tables, findings, frames, simulation_noise
-from jaxsim.analysis.budget import Budget
-from jaxsim.analysis.drawn import Drawn, Dropped, draw_inputs
-from jaxsim.analysis.draws import Draws
+from jaxsim import limits
+from jaxsim.analysis.decision import simulation_noise
+from jaxsim.analysis.decision.auxiliary import add_auxiliary_outcomes
+from jaxsim.analysis.decision.budget import Budget
+from jaxsim.analysis.decision.settings import ComparisonSettings, read_settings
 from jaxsim.analysis.estimated_inputs import EstimatedInputs, name_draws, name_members
-from jaxsim.analysis.event_draws import over_draws
-from jaxsim.analysis.event_run import EventRun
-from jaxsim.analysis.findings import Findings
-from jaxsim.analysis.long_cycles import long_cycles
-from jaxsim.analysis.prevalence import Ages, standard_population
-from jaxsim.analysis.terms import terms_of
-from jaxsim.arrays import Floats, Integers
-from jaxsim.engines import checkpoints
-from jaxsim.engines.cohort import Run
-from jaxsim.engines.devices import find, using
-from jaxsim.engines.micro.simulation import Simulation, largest_remainder, share_out
-from jaxsim.engines.scenarios import Cohorts, chosen_scenarios
-from jaxsim.errors import ModelWarning, listed, located
-from jaxsim.model.load import Model, ModelSource, as_model
-from jaxsim.model.mirror import runs_in_cycles
-from jaxsim.model.scenario import BASE
-from jaxsim.options import Options
+from jaxsim.engines.event.engine import EventSimulator
+from jaxsim.engines.protocol import Sampling
+from jaxsim.errors import ModelWarning, join_names
+from jaxsim.formula.references import get_declaration
+from jaxsim.loading import LoadedModel, select_scenarios
+from jaxsim.model import Model, ModelSource, open_model, publish_model
+from jaxsim.options import Options, check_options, track_progress
+from jaxsim.parallel import checkpoints
+from jaxsim.parallel.devices import find_devices, use_devices
 from jaxsim.result import Result
+from jaxsim.runner.driver import Driver, PsaResult, list_run_warnings
+from jaxsim.runner.engines import ENGINES, choose_engine
+from jaxsim.tables import ResultTables
 
 
 def check(model: ModelSource) -> Model:
-    """Load a model, and work out every number of every scenario. Raises `ModelError`."""
-    model = as_model(model)
-    terms_of(model)
-    in_cycles = {name: own for name, own in model._scenarios.items() if runs_in_cycles(own)}
-    if len(in_cycles) < len(model.scenarios):
-        EventRun(model._for_events._scenarios).check()
-    cohorts = Cohorts(in_cycles)
+    """Load a model, and work out every number of every scenario.
+
+    Args:
+        model: A Model, a path, a bundled model's name, or a dict of sections.
+
+    Returns:
+        The model.
+
+    Raises:
+        ModelError: The model is invalid, or no engine can run it.
+
+    Example:
+        >>> jaxsim.check("sick-sicker").scenarios
+        ('base', 'A', 'B', 'AB')
+    """
+    loaded, cohort = open_model(model), ENGINES["cohort"]
+    read_settings(loaded)
+    in_cycles = {n: s for n, s in loaded.declared.items() if not cohort.unsupported(s)}
+    if len(in_cycles) < len(loaded.declared):
+        processes = choose_engine("event", loaded.declared).prepare(loaded.declared)
+        EventSimulator(processes, Sampling()).check()
     if in_cycles:
-        runs = cohorts.checked()
-        shares = {name: run.shares for name, run in runs.items()}
-        for doubt in (*long_cycles(cohorts, runs), *_all_dead_warnings(model, shares)):
-            warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return model
+        driver = Driver(cohort, cohort.prepare(in_cycles), Sampling(takes_census=False))
+        for message in list_run_warnings(driver, driver.run_one()):
+            warnings.warn(message, ModelWarning, stacklevel=2)
+    return model if isinstance(model, Model) else publish_model(loaded)
 
 
 def run(
@@ -67,258 +71,118 @@ def run(
     resume: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> Result:
-    """Run `base` and the `scenarios` named (all, unless given).
+    """Run a model and return its result tables.
 
-    `engine` is "cohort", "micro" or "event". The last two follow `people` (100,000) in each of the
-    `replications`, and keep the `histories` of so many. With `draws`, every input that has a
-    distribution is drawn that often. `progress` is called with the share of the work done.
+    Args:
+        model: A Model, a path, a bundled model's name, or a dict of sections.
+        engine: "cohort" (expected values), "micro" (individuals in discrete time) or "event"
+            (individuals in continuous time).
+        people: Individuals simulated in each replication. Default: 100,000.
+        replications: Number of times that the individuals are simulated afresh.
+        draws: Number of parameter sets for probabilistic sensitivity analysis.
+        scenarios: Names of the scenarios to run beside `base`. Default: all.
+        seed: Fixes every random number.
+        histories: Number of individuals whose life histories are kept.
+        devices: Number of JAX devices to use. Default: all.
+        checkpoint: A file to which a long run saves its state now and then.
+        resume: Whether to go on from the checkpoint.
+        progress: Called with the share of the work that is done.
 
-    It uses so many `devices`, or all. A long run saves its state to the file `checkpoint` now and
-    then, and with `resume` goes on from there.
+    Returns:
+        A Result. Tables that do not apply are None.
+
+    Raises:
+        ModelError: The model or an option is invalid, or the engine does not support the model.
+
+    Example:
+        >>> result = jaxsim.run("sick-sicker", draws=100, seed=1)
+        >>> list(result.comparison.scenario)
+        ['base', 'A', 'B', 'AB']
     """
-    model = as_model(model)
-    names = list(chosen_scenarios(model, scenarios))
-    chosen, doubts = options.checked(engine, people, replications, draws, histories, seed, names)
+    loaded = open_model(model)
+    names = list(select_scenarios(loaded.declared, scenarios))
+    options, idle = check_options(engine, people, replications, draws, histories, seed, names)
     path = None if checkpoint is None else Path(checkpoint)
-    with using(find(devices)):
-        job = chosen.record(model) | {"model": None}  # its contents count, and not its path
-        with checkpoints.keeping(path, job, resume=resume):
-            kind = _EventJob if chosen.engine == "event" else _CycleJob
-            result = kind(model, chosen, progress or (lambda _: None), doubts).result()
-    for doubt in doubts:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return result
+    with use_devices(find_devices(devices)):
+        job = options.record(loaded) | {"model": None}  # its contents count, and not its path
+        with checkpoints.checkpointing(path, job, resume=resume):
+            tables = _run_model(loaded, options, progress)
+    messages = (*idle, *tables.warnings)
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    return Result(replace(tables, warnings=(*loaded.warnings, *messages)))
 
 
-def _all_dead_warnings(model: Model, traces: Mapping[str, Floats]) -> Iterator[str]:
-    """`traces` has each scenario's people or shares, [row, cohort, state, ...]."""
-    scenarios = model._scenarios
-    if names := [n for n, t in traces.items() if not t[:, :, scenarios[n].states.living].any()]:
+def _run_model(
+    model: LoadedModel, options: Options, progress: Callable[[float], None] | None
+) -> ResultTables:
+    declared, origin = select_scenarios(model.declared, options.scenarios), model.document.origin
+    estimated = {n: EstimatedInputs(s, model.file.calibration.fitted) for n, s in declared.items()}
+    settings = read_settings(model, declared)
+    groups = {name: name_members(estimated, group) for name, group in settings.groups.items()}
+    settings = replace(settings, groups=groups)
+    rows = sum(scenario.timeline.rows for scenario in declared.values())
+    limits.refuse_above(limits.HISTORY_ROWS, options.histories * rows, "rows of histories")
+    engine = choose_engine(options.engine, declared)
+    scenarios = add_auxiliary_outcomes(declared, settings, engine.prepare)
+    driver = Driver(engine, scenarios, options.sampling, options.draws)
+    budget = Budget(scenarios, settings) if settings.cost and len(settings.scenarios) > 1 else None
+    advance, psa, shortfall = track_progress(options, len(scenarios), progress), None, None
+    if options.draws:
+        psa = driver.run_draws(settings.comparator, budget.compare if budget else None, advance)
+    results = psa.results if psa else driver.run_one(advance=advance)
+    messages = [f"{origin}: {message}" for message in _warn_of_reference(settings, declared)]
+    messages += list_run_warnings(driver, results)
+    if psa:
+        shortfall = simulation_noise.find_shortfall(settings, driver, psa)
+        of_draws = [shortfall.describe()] if shortfall else []
+        of_draws += simulation_noise.warn_of_noisy_choice(settings, psa, options.people)
+        of_draws += _warn_of_draws(settings, estimated, psa)
+        messages += [f"{origin}: {message}" for message in of_draws]
+    first_draw = int(psa.numbers[0]) if psa else 0
+    return ResultTables(
+        model=model,
+        record=options.record(model),
+        warnings=tuple(messages),
+        settings=settings,
+        results=results,
+        moves=driver.simulator.moves,
+        budget=budget,
+        psa=psa,
+        drawn_inputs=name_draws(estimated, psa.parameters, options.seed, psa.numbers)
+        if psa
+        else {},
+        shortfall=shortfall,
+        lives=driver.replay(first_draw, options.histories) if options.histories else {},
+    )
+
+
+def _warn_of_reference(settings: ComparisonSettings, names: Collection[str]) -> Iterator[str]:
+    if settings.declared_reference not in names and len(names) > 1:
         yield (
-            f"{model._document.origin}: start: everyone is dead from the start in {listed(names)}, "
-            "so no time is lived. Check [start] and the list of dead states"
+            f"the reference '{settings.declared_reference}' is not among the scenarios run, so "
+            f"differences and cases avoided are against '{settings.comparator}'. To compare with "
+            "the reference, run it too"
         )
 
 
-class _Job:
-    """What a run is on any engine."""
-
-    def __init__(
-        self, model: Model, chosen: Options, progress: Callable[[float], None], doubts: list[str]
-    ) -> None:
-        self.model, self.options, self.progress, self.doubts = model, chosen, progress, doubts
-        self.plain = chosen_scenarios(model, chosen.scenarios)
-        fitted, terms = model._file.calibration.fitted, terms_of(model, self.plain)
-        self.estimated = {name: EstimatedInputs(one, fitted) for name, one in self.plain.items()}
-        groups = {name: name_members(self.estimated, group) for name, group in terms.groups.items()}
-        self.terms = terms = replace(terms, groups=groups)
-        self.scenarios = accounts.opened(self.plain, terms)
-        rows = sum(scenario.timeline.rows for scenario in self.scenarios.values())
-        limits.refuse_above(limits.HISTORY_ROWS, chosen.histories * rows, "rows of histories")
-        has_budget = terms.cost and len(terms.scenarios) > 1
-        self.budget = Budget(self.scenarios, terms) if has_budget else None
-        lives = chosen.people * chosen.replications * len(self.scenarios)
-        if terms.declared_reference not in self.plain and len(self.plain) > 1:
-            doubts.append(
-                f"{model._document.origin}: the reference '{terms.declared_reference}' is not "
-                f"among the scenarios run, so differences and cases avoided are against "
-                f"'{terms.comparator}'. To compare with the reference, run it too"
+def _warn_of_draws(
+    settings: ComparisonSettings, estimated: Mapping[str, EstimatedInputs], psa: PsaResult
+) -> Iterator[str]:
+    varied = {name for inputs in estimated.values() for name in inputs.scenario.uncertain}
+    if not varied:
+        yield "no input has a distribution, so every draw is the same"
+    varied |= {name for inputs in estimated.values() for name in inputs.by_name}
+    varied |= set(map(get_declaration, varied))
+    for group, members in settings.groups.items():
+        if steady := [name for name in members if name not in varied]:
+            yield (
+                f"the EVPPI of the group '{group}' leaves out what has no distribution of its "
+                f"own: {join_names(steady)}"
             )
-        self._work, self._done = max(1, chosen.draws) * max(1, lives), 0
-
-    def _gathered(
-        self,
-        counted: Mapping[str, Findings],
-        drawn: Drawn | None,
-        expected: Mapping[str, Findings],
-        **engines_own: Any,
-    ) -> Result:
-        """`expected` is what the cohort engine finds, where it is run beside another."""
-        if drawn:
-            named = name_draws(self.estimated, drawn.parameters, self.options.seed, drawn.numbers)
-            drawn = replace(drawn, parameters=named)
-        parameters, comparator = drawn.parameters if drawn else None, self.terms.comparator
-        engines_own |= decision.tables(self.terms, counted, parameters, expected)
-        found, expected = self._closed(counted), self._closed(expected)
-        bounds = drawn.budget_bounds if drawn else {}
-        traces = {name: scenario.people for name, scenario in (expected or found).items()}
-        self.doubts += _all_dead_warnings(self.model, traces)
-        if drawn:
-            self._doubt_draws(drawn)
-
-        def table(make: Callable[[Findings], pd.DataFrame | None]) -> pd.DataFrame | None:
-            parts = {name: part for name, own in found.items() if (part := make(own)) is not None}
-            return frames.joined(self.scenarios, parts) if parts else None
-
-        def whole(make: Callable[[Findings], pd.DataFrame]) -> pd.DataFrame:
-            return frames.joined(self.scenarios, {name: make(own) for name, own in found.items()})
-
-        def differences(versus: str) -> pd.DataFrame | None:
-            parts = {n: frames.differences(found, n, versus) for n in found if n != versus}
-            return frames.joined(self.scenarios, parts) if parts else None
-
-        def sampled(own: Findings, sample: Floats | None, name: str) -> pd.DataFrame | None:
-            numbers = drawn.numbers if drawn else np.arange(1, self.options.replications + 1)
-            return None if sample is None else frames.samples(own, sample, name, numbers)
-
-        return Result(
-            model=self.model,
-            record=self.options.record(self.model),
-            warnings=(*self.model._warnings, *self.doubts),
-            outcomes=whole(lambda own: frames.outcomes(own, own.per_person)),
-            totals=whole(lambda own: frames.outcomes(own, own.total)),
-            trace=whole(frames.trace),
-            outcomes_by_cycle=whole(frames.outcomes_by_cycle),
-            differences=differences(BASE),
-            increments=None if comparator == BASE else differences(comparator),
-            population=table(lambda own: frames.population(own) if own.ages else None),
-            draws=table(lambda own: sampled(own, own.per_person.draws, "draw")),
-            parameters=pd.DataFrame({"draw": drawn.numbers, **drawn.parameters}) if drawn else None,
-            dropped=pd.DataFrame(drawn.dropped, columns=Dropped._fields) if drawn else None,
-            replications=table(lambda own: sampled(own, own.replications, "replication")),
-            agreement=table(
-                lambda own: frames.agreement(own, expected[own.scenario.name]) if expected else None
-            ),
-            budget_impact=self.budget.table(counted, bounds) if self.budget else None,
-            _terms=self.terms,
-            _expected=expected.get(BASE),
-            **engines_own,
+    for draw, scenario, cause in psa.dropped[:1]:
+        yield (
+            f"{len(psa.dropped):,} of {len(psa.dropped) + len(psa.numbers):,} draws are invalid, "
+            f"and are dropped from every scenario. The first is draw {draw}, in '{scenario}': "
+            f"{cause}"
         )
-
-    def _closed(self, found: Mapping[str, Findings]) -> dict[str, Findings]:
-        return {name: accounts.closed(own, self.plain[name]) for name, own in found.items()}
-
-    def _doubt_draws(self, drawn: Drawn) -> None:
-        origin, count = self.model._document.origin, self.options.draws
-        if not any(scenario.uncertain for scenario in self.scenarios.values()):
-            self.doubts.append(f"{origin}: no input has a distribution, so every draw is the same")
-        varied = {name for own in self.scenarios.values() for name in own.uncertain}
-        varied |= {name for inputs in self.estimated.values() for name in inputs.by_name}
-        varied |= {name.partition(".")[0] for name in varied}
-        for group, members in self.terms.groups.items():
-            if steady := [name for name in members if name not in varied]:
-                self.doubts.append(
-                    f"{origin}: the EVPPI of the group '{group}' leaves out what has no "
-                    f"distribution of its own: {listed(steady)}"
-                )
-        if drawn.dropped:
-            number, scenario, cause = drawn.dropped[0]
-            self.doubts.append(
-                f"{origin}: {len(drawn.dropped):,} of {count:,} draws are invalid, and are dropped "
-                f"from every scenario. The first is draw {number}, in '{scenario}': {cause}"
-            )
-
-    def _advance(self, done: int) -> None:
-        self._done += done
-        self.progress(self._done / self._work)
-
-
-class _EventJob(_Job):
-    def __init__(
-        self, model: Model, chosen: Options, progress: Callable[[float], None], doubts: list[str]
-    ) -> None:
-        super().__init__(model._for_events, chosen, progress, doubts)
-
-    def result(self) -> Result:
-        chosen, drawn = self.options, None
-        events = EventRun(self.scenarios, chosen.people, chosen.replications, chosen.seed)
-        if chosen.draws:
-            drawn, found = over_draws(events, chosen.draws, self.budget, self._advance)
-        else:
-            runs = (events.found(simulation, self._advance) for simulation in events.simulations())
-            found = dict(zip(self.scenarios, runs, strict=True))
-        self.doubts += [doubt for own in found.values() for doubt in own.doubts()]
-        base = self.plain[BASE]
-        tables: dict[str, Any] = event_tables.tables(self.plain, found, self.terms.comparator)
-        if drawn and (shortfall := simulation_noise.find_shortfall(self.terms, events, drawn)):
-            self.doubts.append(f"{self.model._document.origin}: {shortfall.describe()}")
-            tables["_shortfall"] = shortfall
-        if chosen.histories:
-            first = events.simulations(int(drawn.numbers[0]) if drawn else 0)
-            logs = (event_tables.event_log(simulation, chosen.histories) for simulation in first)
-            tables["events"] = frames.joined(self.plain, dict(zip(self.plain, logs, strict=True)))
-        counted = {name: own.findings for name, own in found.items()}
-        deaths = {own.death for own in base.health.conditions.values() if own.death is not None}
-        moves = {*base.transitions, *((state, to) for state in base.states.living for to in deaths)}
-        return self._gathered(counted, drawn, {}, _moves=sorted(moves), **tables)
-
-
-class _CycleJob(_Job):
-    """On the cohort engine or the microsimulation."""
-
-    def __init__(
-        self, model: Model, chosen: Options, progress: Callable[[float], None], doubts: list[str]
-    ) -> None:
-        super().__init__(model, chosen, progress, doubts)
-        self.point = Cohorts(self.scenarios)
-        self.runs = self.point.checked()
-        doubts += long_cycles(self.point, self.runs)
-        sizes = {name: run.weight[0, :, 0] for name, run in self.runs.items()}
-        self.ages = {
-            name: Ages(own, standard_population(own, sizes)) if own.timeline.ages else None
-            for name, own in self.scenarios.items()
-        }
-        self.draws = None
-        if chosen.draws:
-            self.draws = Draws(self.scenarios, self.ages, chosen.seed, self.budget)
-        self.simulations = self._simulations() if chosen.engine == "micro" else {}
-
-    def result(self) -> Result:
-        drawn, plans = self._drawn(self.draws) if self.draws else None, self.point.plans
-        if drawn:
-            counted, expected = drawn.findings, drawn.expected
-            for message in simulation_noise.choice_warnings(self.terms, drawn, self.options.people):
-                self.doubts.append(f"{self.model._document.origin}: {message}")
-        else:
-            expected = {
-                name: findings.expected(plans[name], run, self.ages[name])
-                for name, run in self.runs.items()
-            }
-            simulated = {name: self._simulated(name) for name in self.simulations}
-            counted, expected = (simulated, expected) if simulated else (expected, {})
-        histories = self._histories(int(drawn.numbers[0]) if drawn else 0)
-        moves = plans[BASE].layout.moves
-        return self._gathered(counted, drawn, expected, histories=histories, _moves=moves)
-
-    def _simulated(self, name: str) -> Findings:
-        simulation, run, ages = self.simulations[name], self.runs[name], self.ages[name]
-        tally = simulation.run(self.runs[BASE].averages, run, np.zeros(1, int), self._advance)
-        return findings.simulated(simulation, tally, run, ages)
-
-    def _drawn(self, draws: Draws) -> Drawn:
-        def simulate(name: str, inputs: Mapping[str, Floats], run: Run, numbers: Integers) -> Run:
-            simulation = self.simulations[name]
-            return findings.counted(
-                simulation, simulation.run(inputs, run, numbers, self._advance), run
-            )
-
-        return draws.run(self.options.draws, simulate if self.simulations else None, self._advance)
-
-    def _simulations(self) -> dict[str, Simulation]:
-        chosen, simulations = self.options, {}
-        plans = (self.draws.cohorts if self.draws else self.point).given_averages
-        sizes = {name: run.weight[..., 0].max(axis=0) for name, run in self.runs.items()}
-        for name, size in sizes.items():
-            # Scenarios share most when they follow the very people of `base`.
-            is_alike = size.shape == sizes[BASE].shape and np.allclose(size, sizes[BASE], 0.1, 0)
-            with located(self.scenarios[name].origin):
-                people = share_out(chosen.people, sizes[BASE] if is_alike else size)
-                simulations[name] = Simulation(
-                    plans[name], people, chosen.replications, chosen.seed
-                )
-        return simulations
-
-    def _histories(self, draw: int) -> pd.DataFrame | None:
-        if not self.options.histories:
-            return None
-        inputs: Mapping[str, Mapping[str, Floats]] = {}
-        runs, parts = self.runs, {}
-        if self.draws:
-            inputs, _ = draw_inputs(self.scenarios.values(), self.options.seed, np.array([draw]))
-            runs = self.draws.cohorts.run_once(inputs)
-        for name, simulation in self.simulations.items():
-            own = {**inputs.get(name, {}), **runs[BASE].averages}
-            sample = largest_remainder(self.options.histories, simulation.people)
-            states = simulation.histories(own, runs[name], draw, sample)
-            parts[name] = frames.histories(self.scenarios[name], states)
-        return frames.joined(self.scenarios, parts)

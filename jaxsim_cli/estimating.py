@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 import typer
 
 from jaxsim import ModelError
-from jaxsim.report.wording import number
+from jaxsim.report.wording import format_number
 from jaxsim_cli.summary import show_files
 from jaxsim_cli.terminal import say, show_table
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 24
 
 
-def option(metavar: str, description: str, *names: str) -> Any:
+def declare_option(metavar: str, description: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=description)
 
 
@@ -27,30 +27,30 @@ def flag(name: str, description: str) -> Any:
     return typer.Option(name, help=description)
 
 
-def words_option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, parser=words)
+def declare_words_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=parse_words)
 
 
-def numbers_option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, parser=numbers)
+def declare_numbers_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=parse_numbers)
 
 
-def number_option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, parser=_number)
+def declare_number_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, parser=_parse_number)
 
 
-def words(text: str) -> list[str]:
+def parse_words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
 
 
-def numbers(text: str) -> list[float]:
+def parse_numbers(text: str) -> list[float]:
     try:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise typer.BadParameter(f"'{text}' is not numbers with commas between them") from None
 
 
-def _number(text: str) -> float:
+def _parse_number(text: str) -> float:
     """Takes 0.5 and 1/12."""
     try:
         return float(Fraction(text) if "/" in str(text) else text)
@@ -58,63 +58,76 @@ def _number(text: str) -> float:
         raise typer.BadParameter(f"'{text}' is not a number") from None
 
 
-def named(name: str, settings: Sequence[str] | None, *, bare: bool = False) -> dict[str, str]:
+def parse_named(name: str, settings: Sequence[str] | None, *, bare: bool = False) -> dict[str, str]:
     """Repeated options of the form NAME=TEXT. With `bare`, a name may stand alone."""
-    found: dict[str, str] = {}
+    parsed: dict[str, str] = {}
     for setting in settings or ():
         key, _, text = map(str.strip, setting.partition("="))
         if not key or not (text or bare):
             raise ModelError(f"--{name} {setting}: expected two words with = between them")
-        if key in found:
+        if key in parsed:
             raise ModelError(f"--{name}: '{key}' is given twice")
-        found[key] = text
-    return found
+        parsed[key] = text
+    return parsed
 
 
-def left_out(settings: Sequence[str] | None) -> dict[str, list[str]] | None:
-    found: dict[str, list[str]] = {}
+def parse_left_out(settings: Sequence[str] | None) -> dict[str, list[str]] | None:
+    parsed: dict[str, list[str]] = {}
     for setting in settings or ():
-        [(column, word)] = named("leave-out", [setting]).items()
-        found.setdefault(column, []).append(word)
-    return found or None
+        [(column, word)] = parse_named("leave-out", [setting]).items()
+        parsed.setdefault(column, []).append(word)
+    return parsed or None
 
 
 Files: TypeAlias = Annotated[
     list[Path], typer.Argument(metavar="FILE...", help="One or more tables, as CSV or xlsx.")
 ]
-Out: TypeAlias = Annotated[Path, option("DIR", "For the results.")]
+Out: TypeAlias = Annotated[Path, declare_option("DIR", "For the results.")]
 By: TypeAlias = Annotated[
-    Any, words_option("COLUMNS", "The strata, or '' for none.  [default: sex, if it is there]")
+    Any,
+    declare_words_option("COLUMNS", "The strata, or '' for none.  [default: sex, if it is there]"),
 ]
 Weight: TypeAlias = Annotated[
-    str | None, option("COLUMN", "Survey weights, or '' for none.  [default: weight, if there]")
+    str | None,
+    declare_option("COLUMN", "Survey weights, or '' for none.  [default: weight, if there]"),
 ]
 Cluster: TypeAlias = Annotated[
-    str | None, option("COLUMN", "Records whose errors go together.  [default: id, if there]")
+    str | None,
+    declare_option("COLUMN", "Records whose errors go together.  [default: id, if there]"),
 ]
-States: TypeAlias = Annotated[Any, words_option("A,B,C", "The names of the states, in order.")]
+States: TypeAlias = Annotated[
+    Any, declare_words_option("A,B,C", "The names of the states, in order.")
+]
 Cuts: TypeAlias = Annotated[
-    Any, numbers_option("25,30", "Where each state ends and the next starts.")
+    Any, declare_numbers_option("25,30", "Where each state ends and the next starts.")
 ]
-Ages: TypeAlias = Annotated[Any, numbers_option("FROM,TO", "Use only these ages.")]
-AgeBands: TypeAlias = Annotated[Any, numbers_option("20,40,60,80", "The edges of age bands.")]
+Ages: TypeAlias = Annotated[Any, declare_numbers_option("FROM,TO", "Use only these ages.")]
+AgeBands: TypeAlias = Annotated[
+    Any, declare_numbers_option("20,40,60,80", "The edges of age bands.")
+]
 LeaveOut: TypeAlias = Annotated[
-    list[str] | None, option("COLUMN=VALUE", "Drop these records. May be repeated.")
+    list[str] | None, declare_option("COLUMN=VALUE", "Drop these records. May be repeated.")
 ]
-Families: TypeAlias = Annotated[Any, words_option("NAMES", "Try only these families of curve.")]
+Families: TypeAlias = Annotated[
+    Any, declare_words_option("NAMES", "Try only these families of curve.")
+]
 Nearest: TypeAlias = Annotated[
     bool, flag("--nearest", "Where a matrix has no valid root, take the nearest.")
 ]
-SheetName: TypeAlias = Annotated[str | None, option("NAME", "The sheet of an xlsx file.")]
-Decimal: TypeAlias = Annotated[str | None, option(".|,", "The decimal mark, if it is ambiguous.")]
-Encoding: TypeAlias = Annotated[str | None, option("NAME", "The encoding, if it is not found.")]
+SheetName: TypeAlias = Annotated[str | None, declare_option("NAME", "The sheet of an xlsx file.")]
+Decimal: TypeAlias = Annotated[
+    str | None, declare_option(".|,", "The decimal mark, if it is ambiguous.")
+]
+Encoding: TypeAlias = Annotated[
+    str | None, declare_option("NAME", "The encoding, if it is not found.")
+]
 
 
 def estimate(estimator: Callable[..., "Reported"], arguments: Mapping[str, Any]) -> None:
     """From a command's `locals()`: all but those about files are the estimator's own options."""
-    from jaxsim.output import refuse_to_replace
+    from jaxsim.writing.output import refuse_to_replace
 
-    options = {name: own for name, own in arguments.items() if own is not None}
+    options = {name: argument for name, argument in arguments.items() if argument is not None}
     files, folder, report = (options.pop(name) for name in ("files", "out", "report"))
     reading = {key: options.pop(key) for key in ("sheet", "decimal", "encoding") if key in options}
     data = [{"file": file, **reading} if reading else file for file in files]
@@ -123,23 +136,29 @@ def estimate(estimator: Callable[..., "Reported"], arguments: Mapping[str, Any])
 
 
 def save_and_show(result: "Reported", folder: Path, report: bool) -> None:
-    files = result.save(folder, report=report)
-    say(f"{result._title}\n{_wrapped(result._summary)}")
-    for caption, table in result._shown.items():
+    from calibration.result import get_overview
+
+    files, (title, summary, tables) = result.save(folder, report=report), get_overview(result)
+    say(f"{title}\n{_wrap(summary)}")
+    for caption, table in tables.items():
         cut = f" (the first {_MOST_ROWS} of {len(table):,} rows)" * (len(table) > _MOST_ROWS)
-        rows = [list(map(_cell, table, row)) for row in table.head(_MOST_ROWS).to_numpy(object)]
+        rows = [
+            list(map(_format_cell, table, row)) for row in table.head(_MOST_ROWS).to_numpy(object)
+        ]
         say(f"\n{caption}{cut}:\n")
         show_table(list(table.columns), rows, left=table.select_dtypes(exclude="number").shape[1])
     if result.notes:
-        say("".join(f"\n{_wrapped(f'Note: {note}')}" for note in result.notes))
+        say("".join(f"\n{_wrap(f'Note: {note}')}" for note in result.notes))
     show_files(folder, files)
     if folder / "model.toml" in files and result.record.get("converged", True):
         say(f"Try it: jaxsim run {folder} --draws 1000")
 
 
-def _cell(column: object, cell: object) -> str:
-    return number(cell, 5) if isinstance(cell, int | float) and column != "year" else str(cell)
+def _format_cell(column: object, cell: object) -> str:
+    return (
+        format_number(cell, 5) if isinstance(cell, int | float) and column != "year" else str(cell)
+    )
 
 
-def _wrapped(text: str) -> str:
+def _wrap(text: str) -> str:
     return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)

@@ -29,12 +29,12 @@ def _group(package: ModuleType, description: str | None) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for found in pkgutil.iter_modules(package.__path__):
-        module = importlib.import_module(f"{package.__name__}.{found.name}")
-        if found.ispkg:
-            group.add_typer(_group(module, module.__doc__), name=found.name)
+    for module_info in pkgutil.iter_modules(package.__path__):
+        module = importlib.import_module(f"{package.__name__}.{module_info.name}")
+        if module_info.ispkg:
+            group.add_typer(_group(module, module.__doc__), name=module_info.name)
         else:
-            group.command()(getattr(module, found.name))
+            group.command()(getattr(module, module_info.name))
     return group
 
 

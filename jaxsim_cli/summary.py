@@ -19,28 +19,44 @@ ReportOption: TypeAlias = Annotated[
 ]
 
 
-def show_summary(result: "Result") -> None:
+def show_summary(run: "Result") -> None:
     from jaxsim.report import reading, tables, words
+    from jaxsim.result import open_result
 
-    together = ", all strata together" if reading.strata_of(result, result.outcomes) else ""
-    say(f"{result.model.name}\n{reading.method(result)}")
-    _show(f"Per person{together}", tables.outcomes(result), left=2)
-    if result._terms.can_decide:
-        _show("Cost-effectiveness, discounted", tables.comparison(result), left=3)
-    _tell([*words.decision(result), *words.uncertainty(result), *words.left_out(result)])
+    result = open_result(run)
+    together = ", all strata together" if reading.list_strata(result, result.outcomes) else ""
+    say(f"{result.model.name}\n{reading.describe_method(result)}")
+    _show(f"Per person{together}", tables.tabulate_outcomes(result), left=2)
+    if result.settings.can_decide:
+        _show("Cost-effectiveness, discounted", tables.tabulate_comparison(result), left=3)
+    _tell(
+        [
+            *words.describe_decision(result),
+            *words.describe_uncertainty(result),
+            *words.describe_left_out(result),
+        ]
+    )
 
 
-def show_sensitivity(result: "Result") -> None:
+def show_sensitivity(run: "Result") -> None:
     from jaxsim.report import reading, tables, words
+    from jaxsim.result import open_result
 
+    result = open_result(run)
     assert result.tornado is not None
-    say(f"{result.model.name}\n{reading.method(result)}")
-    subject = reading.subjects(result)[0]
-    bars = reading.rows_of(result.tornado, subject)
+    say(f"{result.model.name}\n{reading.describe_method(result)}")
+    subject = reading.list_subjects(result)[0]
+    bars = reading.select_rows(result.tornado, subject)
     shown = f" (the 12 widest of {len(bars)})" * (len(bars) > 12)
-    title = f"One input at a time{shown}, for {reading.subject_name(result, subject)}"
-    _show(title, tables.tornado(bars.head(12)), left=2)
-    _tell([*words.decision(result), *words.sensitivity(result), *words.left_out(result)])
+    title = f"One input at a time{shown}, for {reading.name_subject(result, subject)}"
+    _show(title, tables.tabulate_tornado(bars.head(12)), left=2)
+    _tell(
+        [
+            *words.describe_decision(result),
+            *words.describe_sensitivity(result),
+            *words.describe_left_out(result),
+        ]
+    )
 
 
 def show_files(folder: Path, files: Sequence[Path]) -> None:

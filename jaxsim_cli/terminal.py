@@ -44,10 +44,10 @@ SeedOption: TypeAlias = Annotated[
 
 
 def count_option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, parser=_whole_number)
+    return typer.Option(metavar=metavar, help=description, parser=_parse_whole_number)
 
 
-def _whole_number(text: str) -> int:
+def _parse_whole_number(text: str) -> int:
     """Takes 1000000, 1_000_000, 1,000,000 and 1e6."""
     if re.fullmatch(r"\d{1,3}(,\d{3})+", text := str(text)):
         text = text.replace(",", "")
@@ -62,10 +62,12 @@ def _whole_number(text: str) -> int:
 def load_model(
     source: str, settings: Sequence[str] | None, workbook: Path | None = None
 ) -> "Model":
-    return model_with(source, _read_settings(settings), workbook)
+    return load_with_inputs(source, _read_settings(settings), workbook)
 
 
-def model_with(source: str, values: Mapping[str, float | str], workbook: Path | None) -> "Model":
+def load_with_inputs(
+    source: str, values: Mapping[str, float | str], workbook: Path | None
+) -> "Model":
     """The model, with a workbook's inputs and then the values that are set."""
     from jaxsim import load
 
@@ -97,7 +99,7 @@ def _read_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
     return values
 
 
-def default_folder(source: str, suffix: str = "") -> Path:
+def choose_default_folder(source: str, suffix: str = "") -> Path:
     """`results/NAME`, named after the model's file or, for a `model.toml`, its folder."""
     path = Path(source).resolve()
     folder = Path("results") / ((path.parent.name if path.stem == "model" else path.stem) + suffix)
@@ -126,7 +128,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int =
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+def show_progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes the share done. Shown on a terminal only."""
     if not sys.stderr.isatty():
         yield lambda _: None

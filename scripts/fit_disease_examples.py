@@ -48,11 +48,11 @@ def demography(folder, country, year, life):
     norms = pd.read_csv(folder / "eq5d_norms_england.csv")
     norms = by_sex(norms.assign(age=norms.age_group.str[:2].astype(int) + 2))
     parts = {}
-    for sex, own in by_sex(life).items():
+    for sex, of_sex in by_sex(life).items():
         utility = np.polyfit(norms[sex].index, norms[sex].utility, 2, w=np.sqrt(norms[sex].n))
         columns = {
             "people": smoothed(people[sex].population, [20, 35, 50, 65, 80]).round(),
-            "mortality": smoothed(-np.log1p(-own.qx[own.qx < 1]), [1, 3, 12, 20, 40, 60, 80]),
+            "mortality": smoothed(-np.log1p(-of_sex.qx[of_sex.qx < 1]), [1, 3, 12, 20, 40, 60, 80]),
             "utility": np.polyval(utility, np.maximum(AGES, 18)),
         }
         parts[sex] = pd.DataFrame(columns, pd.Index(AGES, name="age"))
@@ -64,10 +64,10 @@ def disease_curves(rates, names, measures):
     for sex in SEXES:
         columns = {}
         for disease in names:
-            own = by_sex(rates[rates.disease == disease])[sex]
+            of_sex = by_sex(rates[rates.disease == disease])[sex]
             for measure in measures:
                 columns[f"{DISEASES[disease]}_{measure}"] = smoothed(
-                    own[measure], [55, 78], FIRST_CASES
+                    of_sex[measure], [55, 78], FIRST_CASES
                 )
         parts[sex] = pd.DataFrame(columns, pd.Index(AGES, name="age"))
     return pd.concat(parts, names=["sex"])
@@ -88,7 +88,9 @@ def bmi_trend(folder):
         ["sex", "age", "year", "n"], axis=1
     )
     total = sum(groups.values())
-    targets = pd.concat(keys.assign(state=name, value=own / total) for name, own in groups.items())
+    targets = pd.concat(
+        keys.assign(state=name, value=group / total) for name, group in groups.items()
+    )
     trend = calibration.estimate_trend(targets.dropna(), until=2050).prevalence
     return trend[trend.year >= 2022].set_index(["sex", "age", "year", "state"])[["value"]]
 
@@ -139,9 +141,11 @@ def class_and_weight(adults):
         ("weight", weight, groups, more),
     ):
         parts = {
-            sex: multinomial(outcome[own], levels, design[own], adults.wt_mec[own])
+            sex: multinomial(
+                outcome[is_of_sex], levels, design[is_of_sex], adults.wt_mec[is_of_sex]
+            )
             for sex in SEXES
-            if (own := adults.sex == sex).any()
+            if (is_of_sex := adults.sex == sex).any()
         }
         tables[f"{name}_logits.csv"] = pd.concat(parts, names=["sex", name])
     return tables
@@ -149,9 +153,9 @@ def class_and_weight(adults):
 
 def first_events(rates):
     """`jaxsim estimate hazard`: the better of a Gompertz and a Weibull curve in age."""
-    own = rates[rates.disease.isin(["ihd", "stroke"])][["disease", "sex", "age", "incidence"]]
+    vascular = rates[rates.disease.isin(["ihd", "stroke"])][["disease", "sex", "age", "incidence"]]
     options = {"ages": [40, 90], "method": "poisson", "families": ["gompertz", "weibull"]}
-    hazards = calibration.estimate_hazard(own, **options).hazards
+    hazards = calibration.estimate_hazard(vascular, **options).hazards
     print(hazards[["disease", "sex", "family", "r2", "formula"]].to_string())
     return hazards.set_index(["disease", "sex"])[["family", "a", "b", "var_a", "cov_ab", "var_b"]]
 
@@ -160,10 +164,10 @@ def heart_failure(adults):
     """`jaxsim calibrate`: the Gompertz onset that gives NHANES's prevalence by age."""
     known = adults[adults.heart_failure.notna() & adults.age.between(FIRST_CASES, 79)]
     rows = []
-    for (sex, decade), own in known.groupby(["sex", known.age // 10 * 10]):
+    for (sex, decade), group in known.groupby(["sex", known.age // 10 * 10]):
         share, size = (
-            np.average(own.heart_failure, weights=own.wt_mec),
-            own.wt_mec.sum() ** 2 / (own.wt_mec**2).sum(),
+            np.average(group.heart_failure, weights=group.wt_mec),
+            group.wt_mec.sum() ** 2 / (group.wt_mec**2).sum(),
         )
         rows.append((sex, f"{decade:.0f}-{decade + 9:.0f}", "heart_failure", share, size))
     targets = pd.DataFrame(rows, columns=["sex", "age", "state", "value", "n"])
@@ -183,8 +187,8 @@ def heart_failure(adults):
     fit = calibration.calibrate(model, targets, starts=2)
     print(fit.estimates.to_string(), fit.fit.to_string(), sep="\n")
     fitted = fit.estimates.set_index("parameter")
-    own = fitted.loc[[f"a_{sex}" for sex in SEXES]]
-    columns = {"a": own.value.to_numpy(), "se": own.se.to_numpy(), "b": fitted.value["b"]}
+    group = fitted.loc[[f"a_{sex}" for sex in SEXES]]
+    columns = {"a": group.value.to_numpy(), "se": group.se.to_numpy(), "b": fitted.value["b"]}
     return pd.DataFrame(columns, pd.Index(SEXES, name="sex"))
 
 
@@ -205,7 +209,7 @@ def main(folder):
         "cardiovascular/diabetes.csv": disease_curves(rates, ["diabetes"], ["incidence"]),
         "cardiovascular/first_events.csv": first_events(rates),
         "cardiovascular/heart_failure.csv": heart_failure(adults),
-        **{f"cardiovascular/{name}": own for name, own in class_and_weight(adults).items()},
+        **{f"cardiovascular/{name}": table for name, table in class_and_weight(adults).items()},
     }
     for name, table in tables.items():
         digits = 10 if name.endswith("prevalence.csv") else 8 if "first" in name else 4

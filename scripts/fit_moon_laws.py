@@ -45,7 +45,9 @@ def fit_mortality(table):
 def fit_costs(table):
     adults = table[table.age.between(20, 80)]
     x = (adults.age - 50) / 30
-    fits = [np.polynomial.polynomial.polyfit(x, np.log(adults[own]), 2) for own in ("cost", "se")]
+    fits = [
+        np.polynomial.polynomial.polyfit(x, np.log(adults[column]), 2) for column in ("cost", "se")
+    ]
     return pd.Series(np.concatenate(fits), ["m0", "m1", "m2", "s0", "s1", "s2"])
 
 

@@ -61,7 +61,7 @@ def command(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def soffice():
-    from cohort_xlsx import libreoffice
+    from cohort_xlsx.readback import libreoffice
 
     if libreoffice.find_soffice() is None:
         pytest.skip("needs LibreOffice Calc (soffice)")
@@ -70,15 +70,15 @@ def soffice():
 @pytest.fixture(scope="session")
 def recalculate(soffice, tmp_path_factory):
     """From workbooks by name to each as it is and as recalculated, in one call of LibreOffice."""
-    from cohort_xlsx import libreoffice
-    from cohort_xlsx.opened import Opened
+    from cohort_xlsx.readback import libreoffice
+    from cohort_xlsx.readback.opened import OpenWorkbook
 
     def run(paths):
-        books = {name: Opened(path) for name, path in paths.items()}
+        books = {name: OpenWorkbook(path) for name, path in paths.items()}
         folder = tmp_path_factory.mktemp("recalculated")
-        copies = libreoffice.recalculated([book.data for book in books.values()], folder)
+        copies = libreoffice.recalculate([book.data for book in books.values()], folder)
         return {
-            name: SimpleNamespace(book=book, calculated=Opened(copy), path=copy)
+            name: SimpleNamespace(book=book, calculated=OpenWorkbook(copy), path=copy)
             for (name, book), copy in zip(books.items(), copies, strict=True)
         }
 

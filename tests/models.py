@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 import jaxsim
-from jaxsim.engines.micro.simulation import Simulation
-from jaxsim.engines.scenarios import Cohorts
+from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.engines.micro.simulation import Microsimulation
+from jaxsim.model import open_model
 
 
 def simple(**sections):
@@ -39,8 +40,10 @@ def pick(table, **keys):
 def row(table, outcome, scenario="base", discounted="no", **levels):
     strata = table.columns[1 : list(table.columns).index("outcome")]
     levels = dict.fromkeys(strata, "all") | levels
-    [found] = pick(table, outcome=outcome, scenario=scenario, discounted=discounted, **levels).index
-    return table.loc[found]
+    [actual] = pick(
+        table, outcome=outcome, scenario=scenario, discounted=discounted, **levels
+    ).index
+    return table.loc[actual]
 
 
 def value(result, *keys, **levels):
@@ -55,9 +58,9 @@ def evaluated(formula, **sections):
 
 def tally(model, people, replications=2, kernel=None, **options):
     """What the microsimulation counts, with so many people in each cohort."""
-    cohorts = Cohorts(jaxsim.load(model)._scenarios)
-    runs = cohorts.checked()
-    simulation = Simulation(
+    cohorts = CohortModel(open_model(model).in_cycles)
+    runs = cohorts.run_checked()
+    simulation = Microsimulation(
         cohorts.given_averages["base"], np.array(people), replications, 5, **options
     )
     simulation.kernel = kernel or simulation.kernel

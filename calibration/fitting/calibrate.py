@@ -12,17 +12,16 @@ from calibration.fitting import holdout as holding
 from calibration.fitting.descent import METHODS
 from calibration.fitting.fit import Fit
 from calibration.fitting.fitted_model import write_fit
-from calibration.fitting.problem import Problem
-from calibration.fitting.search import search, valid_starts
-from calibration.fitting.spread import Spread, find_spread
-from calibration.modelling import record_of, variant
+from calibration.fitting.problem import CalibrationProblem
+from calibration.fitting.search import find_valid_starts, search
+from calibration.fitting.spread import FitUncertainty, find_spread
+from calibration.modelling import assemble_variant, build_record
 from calibration.targets.reading import TargetSource
-from jaxsim import options
-from jaxsim.analysis.row_indexes import find_picks
-from jaxsim.engines.scenarios import Cohorts
-from jaxsim.errors import ModelError, unknown
-from jaxsim.model.load import Model, ModelSource, as_model
-from jaxsim.model.scenario import BASE
+from jaxsim import ModelError
+from jaxsim.process.process import BASE
+from jaxsim.toolkit import unknown
+from jaxsim.toolkit.models import LoadedModel, ModelSource, find_picks, open_model, publish_model
+from jaxsim.toolkit.runs import CohortModel, options
 
 MOST_STARTS, MOST_ITERATIONS, MOST_SAMPLES = 256, 1_000_000, 100_000
 USUAL_SAMPLES = 1_000
@@ -42,52 +41,81 @@ def calibrate(
     seed: int = 1,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
-    """Fit what `[calibration]` sets free to `targets`: a file, a DataFrame or a declaration.
+    """Fit what `[calibration]` sets free to observed targets, by maximum likelihood.
 
-    `method` is "lbfgs" or "adam". Each of the `starts` takes at most so many `iterations`. Targets
-    from the year `holdout` on are forecast and not fitted. With `posterior`, four chains take so
-    many `samples` each (1,000). `progress` is called with the share of the work done.
+    Args:
+        model: A Model, a path, a bundled model's name, or a dict of sections.
+        targets: A file, a DataFrame, or a dict that declares a published table. Default: the file
+            in `[calibration.targets]`.
+        method: "lbfgs" or "adam".
+        starts: Number of starting points.
+        iterations: The most steps from each.
+        holdout: The year from which targets are forecast and not fitted.
+        posterior: Whether to sample the posterior, in four chains.
+        samples: Number of samples in each chain. Default: 1,000.
+        seed: Fixes every random number.
+        progress: Called with the share of the work that is done.
 
-        fit = calibration.calibrate("model.toml", "targets.csv")
-        fit.converged, fit.estimates, jaxsim.run(fit.model, draws=1000)
+    Returns:
+        A Fit. Check its `converged` and its `warnings`.
+
+    Raises:
+        ModelError: The model, the targets or an option is invalid, or the cohort engine cannot run
+            the model.
+
+    Example:
+        >>> model = {
+        ...     "states": ["Well", "Ill"],
+        ...     "time": {"cycles": 5},
+        ...     "start": {"Well": 1},
+        ...     "parameters": {"p": 0.3},
+        ...     "transitions": {"Well -> Ill": "p"},
+        ...     "calibration": {"free": {"p": [0, 1]}},
+        ... }
+        >>> targets = pd.DataFrame({"cycle": [2], "state": "Ill", "value": 0.19, "n": 1000})
+        >>> fit = calibration.calibrate(model, targets, starts=1)
+        >>> round(fit.model.parameters["p"], 4)
+        0.1
     """
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
-    starts = options.whole_number("starts", starts, 1, MOST_STARTS)
-    iterations = options.whole_number("iterations", iterations, 1, MOST_ITERATIONS)
+    starts = options.require_whole_number("starts", starts, 1, MOST_STARTS)
+    iterations = options.require_whole_number("iterations", iterations, 1, MOST_ITERATIONS)
     idle = ["'samples' has no effect without 'posterior'"] * (samples is not None and not posterior)
     samples = USUAL_SAMPLES if samples is None else samples
-    samples = options.whole_number("samples", samples, 20, MOST_SAMPLES)
-    seed = options.whole_number("seed", seed, 0, 2**64)
-    model, random = as_model(model), np.random.default_rng(seed)
-    problem = Problem(model, targets, holdout)
+    samples = options.require_whole_number("samples", samples, 20, MOST_SAMPLES)
+    seed = options.require_whole_number("seed", seed, 0, 2**64)
+    model, random = open_model(model), np.random.default_rng(seed)
+    problem = CalibrationProblem(model, targets, holdout)
     space, table = problem.space, problem.targets.table
-    tell, share = _never_back(progress), 0.2 if posterior else 0.5
+    tell, share = _keep_rising(progress), 0.2 if posterior else 0.5
 
     with jax.enable_x64(True):
-        whole = problem.objective(starts)
-        for objective in filter(None, (problem.shortened_objective(starts), whole)):
-            points, is_idle = valid_starts(objective, problem.measures, random)
+        whole = problem.build_objective(starts)
+        for objective in filter(None, (problem.build_shortened_objective(starts), whole)):
+            points, is_idle = find_valid_starts(objective, problem.measures, random)
             arrivals = search(objective, points, method, iterations, lambda d: tell(share * d))
             best = arrivals[0].basin
-            if objective is whole or not whole.why_invalid(best.point):  # in the later years
+            if objective is whole or not whole.explain_invalid(best.point):  # in the later years
                 break
         converged, mixing = best.is_optimum, {}
-        failures = [] if converged else [diagnostics.failure(objective, arrivals[0], iterations)]
-        spread = Spread(space, best)
-        doubts: list[str] = []
-        notes = [*problem.notes, *diagnostics.other_starts(arrivals)]
+        failures = (
+            [] if converged else [diagnostics.describe_failure(objective, arrivals[0], iterations)]
+        )
+        spread = FitUncertainty(space, best)
+        messages: list[str] = []
+        notes = [*problem.notes, *diagnostics.describe_other_starts(arrivals)]
         if converged and posterior:
             from calibration.fitting.posterior import sample
 
-            basins = [own.basin for own in arrivals if own.basin.is_optimum]
+            basins = [arrival.basin for arrival in arrivals if arrival.basin.is_optimum]
             chains = sample(objective, basins, samples, random, lambda d: tell(0.2 + 0.8 * d))
-            spread = Spread(space, best, chains.points, is_posterior=True)
-            doubts += diagnostics.sampling(space, chains)
+            spread = FitUncertainty(space, best, chains.points, is_posterior=True)
+            messages += diagnostics.warn_of_sampling(space, chains)
             converged = bool(chains.r_hat.max() <= diagnostics.MOST_R_HAT)
             mixing = {"r_hat": chains.r_hat, "ess": chains.ess}
         elif converged:
-            spread, doubts, remarks = find_spread(
+            spread, messages, remarks = find_spread(
                 objective, best, random, lambda d: tell(0.5 + d / 2)
             )
             notes += remarks
@@ -95,59 +123,67 @@ def calibrate(
 
     if best.is_optimum:
         of_prevalence = bool(table["measure"].eq("prevalence").all())
-        vague, remarks = diagnostics.unidentified(space, best, is_idle, of_prevalence)
+        vague, remarks = diagnostics.warn_of_unidentified(space, best, is_idle, of_prevalence)
         notes += remarks
-        doubts = [
-            *diagnostics.separate_optima(space, arrivals),
-            *diagnostics.at_bounds(space, best, is_idle),
-            *diagnostics.idle(space, is_idle),
+        messages = [
+            *diagnostics.warn_of_separate_optima(space, arrivals),
+            *diagnostics.warn_of_bounds(space, best, is_idle),
+            *diagnostics.warn_of_idle(space, is_idle),
             *vague,
-            *diagnostics.lack_of_fit(objective, best),
-            *doubts,
+            *diagnostics.warn_of_lack_of_fit(objective, best),
+            *messages,
         ]
     forecast = None
     if holdout is not None:
-        forecast, remarks = holding.scores(problem.targets, predicted, problem.held)
+        forecast, remarks = holding.compute_scores(problem.targets, predicted, problem.held)
         notes += remarks
-    carried = [*failures, *problem.doubts, *doubts, *_overruled(problem)]
-    fitted_model, faults = _fitted_model(problem, spread, converged, carried)
+    carried = [*failures, *problem.warnings, *messages, *_warn_of_overruled(problem)]
+    fitted_model, faults = _build_fitted_model(problem, spread, converged, carried)
     tell(1.0)
 
     chosen = {"method": method, "starts": starts, "iterations": iterations, "holdout": holdout}
     chosen |= {"posterior": posterior, "samples": samples if posterior else None}
-    log_likelihood = float(problem.likelihood.most - best.misfit)
-    record = record_of("calibrate", model, problem.targets, seed, chosen) | {
+    log_likelihood = float(problem.likelihood.most - best.negative_log_likelihood)
+    record = build_record("calibrate", model, problem.targets, seed, chosen) | {
         "converged": converged,
         "log_likelihood": log_likelihood,
-        "deviance": 2 * best.misfit,
-        "degrees_of_freedom": diagnostics.freedom_left(objective, best),
+        "deviance": 2 * best.negative_log_likelihood,
+        "degrees_of_freedom": diagnostics.count_freedom_left(objective, best),
     }
-    estimates, optima = spread.estimates().assign(**mixing), tables.optima(problem, arrivals)
-    compared, curves = tables.comparison(problem, predicted), tables.curves(spread)
+    estimates, optima = (
+        spread.tabulate_estimates().assign(**mixing),
+        tables.tabulate_optima(problem, arrivals),
+    )
+    compared, curves = (
+        tables.tabulate_comparison(problem, predicted),
+        tables.tabulate_curves(spread),
+    )
     return Fit(
-        model=fitted_model,
+        model=publish_model(fitted_model),
         converged=converged,
         log_likelihood=log_likelihood,
         warnings=(*carried, *idle, *faults),
         notes=tuple(notes),
         estimates=estimates,
-        covariance=spread.covariance(),
+        covariance=spread.tabulate_covariance(),
         curve_estimates=curves,
         fit=compared,
         optima=optima,
         holdout=forecast,
-        posterior=tables.samples(spread, samples) if mixing else None,
+        posterior=tables.tabulate_samples(spread, samples) if mixing else None,
         _draft=problem.draft,
         _record=record,
-        _inputs=(*model._files, *problem.targets.files),
+        _inputs=(*model.files, *problem.targets.files),
         _title=model.name,
-        _summary=summary.verdict(record, len(estimates), (~problem.held).sum(), arrivals[0].starts),
-        _shown=summary.shown(estimates, spread.source, optima, forecast),
-        _plots=partial(summary.plots, compared, curves),
+        _summary=summary.describe_verdict(
+            record, len(estimates), (~problem.held).sum(), arrivals[0].starts
+        ),
+        _shown=summary.list_shown_tables(estimates, spread.source, optima, forecast),
+        _plots=partial(summary.list_plots, compared, curves),
     )
 
 
-def _never_back(progress: Callable[[float], None] | None) -> Callable[[float], None]:
+def _keep_rising(progress: Callable[[float], None] | None) -> Callable[[float], None]:
     """A descent only guesses how far it has come, and may be begun again."""
     most = 0.0
 
@@ -160,10 +196,10 @@ def _never_back(progress: Callable[[float], None] | None) -> Callable[[float], N
     return tell
 
 
-def _overruled(problem: Problem) -> Iterator[str]:
+def _warn_of_overruled(problem: CalibrationProblem) -> Iterator[str]:
     """An estimated column that is set free goes on reading its resamples in every draw."""
-    base = problem.model._scenarios[BASE]
-    for pick in find_picks(base.written or base):
+    base = problem.model.in_cycles[BASE]
+    for pick in find_picks(base.declared):
         name = pick.estimate and f"{pick.estimate.table}.{pick.estimate.column}"
         if name in problem.space.places and pick.parameter in base.uncertain:
             yield (
@@ -172,9 +208,9 @@ def _overruled(problem: Problem) -> Iterator[str]:
             )
 
 
-def _fitted_model(
-    problem: Problem, spread: Spread, converged: bool, warnings: list[str]
-) -> tuple[Model, list[str]]:
+def _build_fitted_model(
+    problem: CalibrationProblem, spread: FitUncertainty, converged: bool, warnings: list[str]
+) -> tuple[LoadedModel, list[str]]:
     """And what is wrong with its other scenarios, which the fit did not run."""
     remark = "The scores are 0 unless drawn. Then they give the joint uncertainty, from\n"
     remark += f"{spread.source}."
@@ -183,9 +219,9 @@ def _fitted_model(
     if spread.draws is not None:
         spread = replace(spread, draws=spread.draws[:: -(-len(spread.draws) // _MOST_CARRIED)])
     write_fit(problem.draft, problem.model, spread, remark, warnings)
-    model = variant(problem.model, problem.draft.sections())
+    model = assemble_variant(problem.model, problem.draft.build_sections())
     try:
-        Cohorts(model._scenarios).checked()
+        CohortModel(model.in_cycles).run_checked()
     except ModelError as error:
         return model, [f"the fitted values do not suit every scenario: {error}"]
     return model, []

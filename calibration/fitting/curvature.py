@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.fitting.objective import Objective
-from jaxsim.arrays import Floats, Mask
+from jaxsim.toolkit import Floats, Mask
 
 TOLERANCE = 1e-3  # the log-likelihood that may be left to gain: a twentieth of a standard error
 _LENGTHS = np.array([1, 0.3, 0.1, 0.01])[:, None]
@@ -15,7 +15,7 @@ _LENGTHS = np.array([1, 0.3, 0.1, 0.01])[:, None]
 class Basin:
     point: Floats
     loss: float
-    misfit: float
+    negative_log_likelihood: float
     left: float  # to gain, by Newton's reckoning or by a step that was tried
     better: Floats | None  # a point with a lower loss
     beyond: Floats | None  # an invalid point just downhill
@@ -38,9 +38,12 @@ class Basin:
 
 def examine(objective: Objective, point: Floats) -> Basin:
     """Curvature is in units of what the bounds alone tell, and counts as no less than that."""
-    space, found = objective.space, objective(point[None])
-    unit, loss = space.unit, float(found.loss[0])
-    gradient, curvature = found.gradient[0] * unit, hessian(objective, point) * np.outer(unit, unit)
+    space, evaluation = objective.space, objective(point[None])
+    unit, loss = space.unit, float(evaluation.loss[0])
+    gradient, curvature = (
+        evaluation.gradient[0] * unit,
+        compute_hessian(objective, point) * np.outer(unit, unit),
+    )
     gaps = np.array([point - space.least, space.most - point]) / unit
     at_bound = gaps.min(axis=0) * np.sqrt(np.abs(curvature.diagonal()) + gradient**2 + 1) < 0.01
     is_pressed = at_bound & np.where(gaps[0] < gaps[1], gradient > 0, gradient < 0)
@@ -64,7 +67,7 @@ def examine(objective: Objective, point: Floats) -> Basin:
     return Basin(
         point,
         loss,
-        float(found.misfit[0]),
+        float(evaluation.negative_log_likelihood[0]),
         left=float(max(-gradient @ newton / 2, gains.max())),
         better=tried[gains.argmax()] if gains.max() > 0 else None,
         beyond=tried[invalid[-1]] if invalid.size else None,
@@ -74,7 +77,7 @@ def examine(objective: Objective, point: Floats) -> Basin:
     )
 
 
-def hessian(objective: Objective, point: Floats, *, roughly: bool = False) -> Floats:
+def compute_hessian(objective: Objective, point: Floats, *, roughly: bool = False) -> Floats:
     """By differences of the exact gradient, so nothing more is compiled. Rough is one-sided."""
     space = objective.space
     size = np.clip(np.abs(point), 1e-3 * np.minimum(space.width, 1), space.width)
@@ -84,10 +87,12 @@ def hessian(objective: Objective, point: Floats, *, roughly: bool = False) -> Fl
     sides = np.clip(point + np.array([np.diag(step), -np.diag(step)]), space.least, space.most)
     if roughly:
         sides = np.where((space.most - point > step)[:, None], *sides)[None]
-    found = objective(np.vstack([*sides, point]))
+    evaluation = objective(np.vstack([*sides, point]))
     # Where a side is lacking or invalid, the point itself stands in.
-    is_valid = np.isfinite(found.loss[:-1]).reshape(len(sides), -1, 1)
-    rises = np.where(is_valid, found.gradient[:-1].reshape(sides.shape) - found.gradient[-1], 0)
+    is_valid = np.isfinite(evaluation.loss[:-1]).reshape(len(sides), -1, 1)
+    rises = np.where(
+        is_valid, evaluation.gradient[:-1].reshape(sides.shape) - evaluation.gradient[-1], 0
+    )
     runs = (is_valid * (sides - point)).diagonal(axis1=1, axis2=2)[..., None]
     apart = np.abs(runs).sum(axis=0)
     slopes = (rises * np.sign(runs)).sum(axis=0) / np.where(apart > 0, apart, np.inf)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxsim.arrays import Array, Floats, Integers
+from jaxsim.toolkit import Array, Floats, Integers
 
 # From points [start, number] to their losses and gradients.
 Loss: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
@@ -28,29 +28,29 @@ _FAIR_TRIALS, _MOST_TRIALS = 10, 30
 _ADAM_RATE, _ADAM_PATIENCE = 0.05, 50
 
 
-class Ends(NamedTuple):
+class DescentResult(NamedTuple):
     points: Floats
     losses: Floats
     steps: Integers
 
 
-def _transformation(method: str, size: int) -> Any:
+def _build_transformation(method: str, size: int) -> Any:
     if method == "adam":
         return optax.scale_by_adam(b2=0.99)
     return optax.scale_by_lbfgs(min(_MEMORY, 2 * size + 5))
 
 
 @partial(jax.jit, static_argnums=0)
-def _blank(method: str, points: Array) -> Any:
-    return jax.vmap(_transformation(method, points.shape[1]).init)(points)
+def _build_blank(method: str, points: Array) -> Any:
+    return jax.vmap(_build_transformation(method, points.shape[1]).init)(points)
 
 
 @partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _directions(
+def _compute_directions(
     method: str, state: Any, points: Array, gradients: Array, moved: Array, forget: Array
 ) -> tuple[Array, Any]:
     """Only the starts that have `moved` learn from their gradient."""
-    transformation = _transformation(method, points.shape[1])
+    transformation = _build_transformation(method, points.shape[1])
 
     def one(old: Any, point: Array, gradient: Array, moved: Array, forget: Array) -> Any:
         old = jax.tree.map(partial(jnp.where, forget), transformation.init(point), old)
@@ -60,17 +60,17 @@ def _directions(
     return jax.vmap(one)(state, points, gradients, moved, forget)
 
 
-def lbfgs(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> Ends:
+def run_lbfgs(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> DescentResult:
     """Each step meets the weak Wolfe conditions, which bisection finds."""
     count = len(points)
-    state, (losses, gradients) = _blank("lbfgs", points), loss_of(points)
+    state, (losses, gradients) = _build_blank("lbfgs", points), loss_of(points)
     moved, forget, running = np.ones(count, bool), np.zeros(count, bool), np.isfinite(losses)
     steps, trials, calm = np.zeros((3, count), int)
     length, short, long = np.zeros((3, count))
     directions = np.zeros_like(points)
     while running.any():
         if moved.any():
-            new, state = _directions("lbfgs", state, points, gradients, moved, forget)
+            new, state = _compute_directions("lbfgs", state, points, gradients, moved, forget)
             directions[moved] = np.nan_to_num(np.asarray(new)[moved], posinf=0, neginf=0)
             length[moved] = 1 / np.maximum(1, np.abs(directions[moved]).max(axis=1))
             short[moved], long[moved], trials[moved] = 0, np.inf, 0
@@ -93,17 +93,17 @@ def lbfgs(loss_of: Loss, points: Floats, iterations: int, progress: Progress) ->
         between = np.where(short > 0, (short + long) / 2, long / 4)
         length = running * np.where(np.isinf(long), 4 * length, between)
         progress(float(np.where(running, steps / (steps + 200), 1).mean()))
-    return Ends(points, losses, steps)
+    return DescentResult(points, losses, steps)
 
 
-def adam(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> Ends:
+def run_adam(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> DescentResult:
     """The rate halves at an invalid point, and whenever the loss stops falling."""
     count = len(points)
-    state, (losses, gradients) = _blank("adam", points), loss_of(points)
-    best = Ends(points.copy(), losses.copy(), np.zeros(count, int))
+    state, (losses, gradients) = _build_blank("adam", points), loss_of(points)
+    best = DescentResult(points.copy(), losses.copy(), np.zeros(count, int))
     running, rate, earlier = np.isfinite(losses), np.full(count, _ADAM_RATE), losses
     for step in range(1, iterations + 1):
-        directions, state = _directions("adam", state, points, gradients, running, ~running)
+        directions, state = _compute_directions("adam", state, points, gradients, running, ~running)
         tried = points + rate[:, None] * np.where(running[:, None], directions, 0.0)
         losses, new_gradients = loss_of(tried)
         is_valid, is_best = np.isfinite(losses), losses < best.losses
@@ -121,4 +121,4 @@ def adam(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> 
     return best
 
 
-METHODS = {"lbfgs": lbfgs, "adam": adam}
+METHODS = {"lbfgs": run_lbfgs, "adam": run_adam}

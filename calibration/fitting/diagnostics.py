@@ -9,11 +9,11 @@ from scipy.special import chdtrc
 
 from calibration.fitting.curvature import Basin
 from calibration.fitting.objective import Objective
-from calibration.fitting.search import Arrival
+from calibration.fitting.search import SearchResult
 from calibration.fitting.space import Space
 from calibration.fitting.splines import CURVE_SPREAD
-from jaxsim.arrays import Floats, Mask
-from jaxsim.report.wording import series
+from jaxsim.toolkit import Floats, Mask
+from jaxsim.toolkit.wording import join_series
 
 if TYPE_CHECKING:
     from calibration.fitting.posterior import Posterior
@@ -28,8 +28,8 @@ _FLOWS = (
 )
 
 
-def failure(objective: Objective, best: Arrival, iterations: int) -> str:
-    cause = objective.why_invalid(best.basin.beyond) if best.basin.beyond is not None else None
+def describe_failure(objective: Objective, best: SearchResult, iterations: int) -> str:
+    cause = objective.explain_invalid(best.basin.beyond) if best.basin.beyond is not None else None
     if best.steps >= iterations:
         why = f"it used all {iterations:,} iterations. Allow more with --iterations"
     elif cause:
@@ -45,16 +45,16 @@ def failure(objective: Objective, best: Arrival, iterations: int) -> str:
     return f"the fit did not converge, and its estimates are not to be used: {why}"
 
 
-def separate_optima(space: Space, arrivals: Sequence[Arrival]) -> Iterator[str]:
-    optima = [own.basin for own in arrivals if own.basin.is_optimum]
+def warn_of_separate_optima(space: Space, arrivals: Sequence[SearchResult]) -> Iterator[str]:
+    optima = [arrival.basin for arrival in arrivals if arrival.basin.is_optimum]
     rivals = [basin for basin in optima if basin.loss < optima[0].loss + _EQUAL]
     if len(rivals) < 2:
         return
     apart = np.abs(rivals[1].point - rivals[0].point) / rivals[0].se
     shown = sorted(np.argsort(-apart)[:3])
     places = [
-        ", ".join(f"{space.labels[n]} = {space.natural(own.point)[n]:.6g}" for n in shown)
-        for own in rivals[:3]
+        ", ".join(f"{space.labels[n]} = {space.to_natural(rival.point)[n]:.6g}" for n in shown)
+        for rival in rivals[:3]
     ]
     yield (
         f"there are {'two' if len(rivals) == 2 else len(rivals)} separate optima that fit about "
@@ -63,69 +63,72 @@ def separate_optima(space: Space, arrivals: Sequence[Arrival]) -> Iterator[str]:
     )
 
 
-def other_starts(arrivals: Sequence[Arrival]) -> Iterator[str]:
-    best, starts = arrivals[0].basin, sum(own.starts for own in arrivals)
-    worse = [own.basin.loss - best.loss for own in arrivals if own.basin.is_optimum]
+def describe_other_starts(arrivals: Sequence[SearchResult]) -> Iterator[str]:
+    best, starts = arrivals[0].basin, sum(arrival.starts for arrival in arrivals)
+    worse = [arrival.basin.loss - best.loss for arrival in arrivals if arrival.basin.is_optimum]
     if worse := [gap for gap in worse if gap >= _EQUAL]:
         yield (
             f"there {'is a separate optimum' if len(worse) == 1 else 'are separate optima'} that "
             f"fit{'s' * (len(worse) == 1)} worse, by {min(worse):,.1f} in log-likelihood. "
             "See optima.csv"
         )
-    if stalled := sum(own.starts for own in arrivals[1:] if not own.basin.is_optimum):
+    if stalled := sum(arrival.starts for arrival in arrivals[1:] if not arrival.basin.is_optimum):
         yield f"{stalled} of {starts} starts stopped short of an optimum"
     if starts > 1 and arrivals[0].starts == 1 and best.is_optimum:
         yield "only one start reached the best optimum, so more --starts may find a better one"
 
 
-def at_bounds(space: Space, basin: Basin, is_idle: Mask) -> Iterator[str]:
-    share = (space.natural(basin.point) - space.lower) / space.width
+def warn_of_bounds(space: Space, basin: Basin, is_idle: Mask) -> Iterator[str]:
+    share = (space.to_natural(basin.point) - space.lower) / space.width
     # A curve only nears its bounds, and a small probability is not pressed against 0.
     is_near = ~space.is_bounded & ((share > 0.98) | ((share < 0.02) & (space.lower != 0)))
     for side, ends, is_there in (
         ("lower", space.lower, share < 0.5),
         ("upper", space.upper, share >= 0.5),
     ):
-        if len(found := np.flatnonzero((basin.at_bound | is_near) & is_there & ~is_idle)):
-            names = series([f"{space.labels[n]} ({ends[n]:g})" for n in found])
+        if len(numbers := np.flatnonzero((basin.at_bound | is_near) & is_there & ~is_idle)):
+            names = join_series([f"{space.labels[n]} ({ends[n]:g})" for n in numbers])
             yield (
                 f"at the {side} bound: {names}. The bound sets the value there, and not the "
                 "targets. Widen it, or check the model"
             )
 
 
-def idle(space: Space, is_idle: Mask) -> Iterator[str]:
-    if names := series(list(np.array(space.labels)[is_idle])):
+def warn_of_idle(space: Space, is_idle: Mask) -> Iterator[str]:
+    if names := join_series(list(np.array(space.labels)[is_idle])):
         yield (
             f"not identified: no target depends on {names}. "
             "Each keeps its value, and is drawn from all over its bounds"
         )
 
 
-def unidentified(
+def warn_of_unidentified(
     space: Space, basin: Basin, is_idle: Mask, of_prevalence: bool
 ) -> tuple[list[str], list[str]]:
     """Warnings, and notes. Of a curve only the level is judged, as its penalty holds the rest."""
-    labels, roots, has_prior = _summaries(space, basin, is_idle)
+    labels, roots, has_prior = _list_summaries(space, basin, is_idle)
     covariance = roots @ roots.T
     kept, axes = np.linalg.eigh(covariance)
     weak = axes[:, kept > _WEAK**2]
     linked = np.abs(weak @ weak.T) > 0.05
     _, group = connected_components(linked)
     groups = [np.flatnonzero(group == g) for g in np.unique(group[linked.diagonal()])]
-    doubts, notes = [], []
-    alone = [own[0] for own in groups if len(own) == 1]
+    messages, notes = [], []
+    alone = [group[0] for group in groups if len(group) == 1]
     if vague := [labels[n] for n in alone if not has_prior[n]]:
-        doubts.append(f"not identified: the targets add little to the bounds of {series(vague)}")
+        messages.append(
+            f"not identified: the targets add little to the bounds of {join_series(vague)}"
+        )
     if known := [labels[n] for n in alone if has_prior[n]]:
-        notes.append(f"the targets add little to the prior of {series(known)}")
-    for members in (own for own in groups if len(own) > 1):
+        notes.append(f"the targets add little to the prior of {join_series(known)}")
+    for members in (group for group in groups if len(group) > 1):
         way = np.linalg.eigh(covariance[np.ix_(members, members)])[1][:, -1]
         signs = np.sign(way * way[np.abs(way).argmax()]) * (np.abs(way) > np.abs(way).max() / 10)
-        up, down = (series([labels[n] for n in members[signs == sign]]) for sign in (1, -1))
-        (notes if has_prior[members].all() else doubts).append(
-            f"not identified: the targets cannot tell apart {series([labels[n] for n in members])}."
-            f" Raising {up}{f' and lowering {down}' if down else ' together'} fits about as well"
+        up, down = (join_series([labels[n] for n in members[signs == sign]]) for sign in (1, -1))
+        (notes if has_prior[members].all() else messages).append(
+            "not identified: the targets cannot tell apart "
+            f"{join_series([labels[n] for n in members])}. Raising "
+            f"{up}{f' and lowering {down}' if down else ' together'} fits about as well"
             + _FLOWS
             * (of_prevalence and not down)
         )
@@ -134,18 +137,20 @@ def unidentified(
     pairs = np.argwhere(np.triu(np.abs(correlation) > _CORRELATED, 1) & (group[:, None] != group))
     if len(pairs):
         shown = [f"{labels[a]} with {labels[b]} ({correlation[a, b]:.2f})" for a, b in pairs]
-        notes.append(f"strongly correlated, so use them only together: {series(shown, 4)}")
-    return doubts, notes
+        notes.append(f"strongly correlated, so use them only together: {join_series(shown, 4)}")
+    return messages, notes
 
 
-def _summaries(space: Space, basin: Basin, is_idle: Mask) -> tuple[list[str], Floats, Mask]:
+def _list_summaries(space: Space, basin: Basin, is_idle: Mask) -> tuple[list[str], Floats, Mask]:
     """Each value, or level of a curve: its row of the factor in units of its prior spread."""
     labels, roots, has_prior = [], [], []
     spread = np.where(space.is_bounded, space.unit, CURVE_SPREAD)
-    spread = np.minimum(spread, space.prior_sd / np.maximum(space.slope(basin.point), 1e-300))
-    for own in space.quantities:
-        names = own.series or own.labels
-        numbers = np.arange(len(space.labels))[space.places[own.name]].reshape(len(names), -1)
+    spread = np.minimum(
+        spread, space.prior_sd / np.maximum(space.compute_slope(basin.point), 1e-300)
+    )
+    for quantity in space.quantities:
+        names = quantity.series or quantity.labels
+        numbers = np.arange(len(space.labels))[space.places[quantity.name]].reshape(len(names), -1)
         for name, members in zip(names, numbers, strict=True):
             if not (is_idle | basin.at_bound)[members].any():
                 labels.append(name)
@@ -154,7 +159,7 @@ def _summaries(space: Space, basin: Basin, is_idle: Mask) -> tuple[list[str], Fl
     return labels, np.reshape(roots, (-1, len(space.labels))), np.array(has_prior, bool)
 
 
-def freedom_left(objective: Objective, basin: Basin) -> float:
+def count_freedom_left(objective: Objective, basin: Basin) -> float:
     """The observations, less the free values that the targets settle."""
     space, precision = objective.space, objective.space.values.precision
     # The share of a value's variance that is left is the share that its prior or its bounds settle.
@@ -163,8 +168,11 @@ def freedom_left(objective: Objective, basin: Basin) -> float:
     return max(0.0, float(objective.likelihood.freedom - len(basin.point) + by_priors))
 
 
-def lack_of_fit(objective: Objective, basin: Basin) -> Iterator[str]:
-    deviance, freedom = 2 * basin.misfit, max(1.0, freedom_left(objective, basin))
+def warn_of_lack_of_fit(objective: Objective, basin: Basin) -> Iterator[str]:
+    deviance, freedom = (
+        2 * basin.negative_log_likelihood,
+        max(1.0, count_freedom_left(objective, basin)),
+    )
     if chdtrc(freedom, deviance) < 1e-3:
         yield (
             f"the model misses the targets by more than their sampling error (deviance "
@@ -174,7 +182,7 @@ def lack_of_fit(objective: Objective, basin: Basin) -> Iterator[str]:
         )
 
 
-def sampling(space: Space, posterior: "Posterior") -> Iterator[str]:
+def warn_of_sampling(space: Space, posterior: "Posterior") -> Iterator[str]:
     if (worst := posterior.r_hat.max()) > MOST_R_HAT:
         yield (
             f"the posterior's chains did not converge: R-hat is {worst:.2f} for "

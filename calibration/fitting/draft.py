@@ -14,13 +14,11 @@ import pandas as pd
 import tomlkit
 from tomlkit.items import InlineTable
 
-from jaxsim import limits, output
-from jaxsim.errors import ModelError
-from jaxsim.model.calibration import Fitted
-from jaxsim.model.load import Model
-from jaxsim.model.schema import SPREAD_KEYS, as_parameter, as_table
-from jaxsim.tables.files import decode, read_bytes
-from jaxsim.tables.reader import column_name
+from jaxsim import ModelError
+from jaxsim.toolkit import limits
+from jaxsim.toolkit.data import decode, normalise_header, output, read_bytes
+from jaxsim.toolkit.formulas import parse_reference, replace_references, select_columns
+from jaxsim.toolkit.models import SPREAD_KEYS, FittedSpec, LoadedModel, as_parameter, as_table
 
 BEGIN = "# ---- From here to the next such line, jaxsim calibrate writes the fit anew. ----"
 END = "# ---- The end of the fit. ----"
@@ -39,30 +37,33 @@ class Draft:
     block: str = ""
     stray_comments: list[str] = field(default_factory=list)  # of keys that were taken away
 
-    def sections(self) -> dict[str, Any]:
-        sections = tomllib.loads(self._text(self.toml))
-        for table in _with_files(sections):
+    def build_sections(self) -> dict[str, Any]:
+        sections = tomllib.loads(self._render_text(self.toml))
+        for table in _add_files(sections):
             if table["file"] in self.frames:
                 table["data"] = self.frames[table.pop("file")]
         return sections
 
-    def writers(self, taken: Collection[str]) -> dict[str, output.Writer]:
+    def list_writers(self, taken: Collection[str]) -> dict[str, output.Writer]:
         """`model.toml`, and beside it a copy of every table under a name that is not `taken`."""
         toml = tomlkit.parse(tomlkit.dumps(self.toml))
-        writers = {name: output.csv_writer(frame) for name, frame in self.frames.items()}
+        writers = {name: output.build_csv_writer(frame) for name, frame in self.frames.items()}
         copies: dict[Path, str] = {}
-        for table in _with_files(toml):
+        for table in _add_files(toml):
             source = self.folder / str(table["file"]).replace("\\", "/")
             if table["file"] in self.frames or not source.is_file():
                 continue
             if source not in copies:
                 used = {name.casefold() for name in (*taken, *writers)}
-                copies[source] = name = _unused(source.name, used)
+                copies[source] = name = _find_unused(source.name, used)
                 data = read_bytes(source, limits.TABLE_BYTES)
                 writers[name] = partial(Path.write_bytes, data=data)
             if table["file"] != copies[source]:
                 table["file"] = copies[source]
-        return {output.MODEL: partial(Path.write_bytes, data=self._text(toml).encode()), **writers}
+        return {
+            output.MODEL: partial(Path.write_bytes, data=self._render_text(toml).encode()),
+            **writers,
+        }
 
     def define(self, name: str, keys: Mapping[str, Any], within: Any = None) -> None:
         """Give a parameter another value and distribution, and leave it its notes."""
@@ -97,23 +98,23 @@ class Draft:
 
         visit(self.toml, "")
 
-    def _text(self, toml: Any) -> str:
+    def _render_text(self, toml: Any) -> str:
         block = f"\n\n{BEGIN}\n{self.block.strip()}\n{END}" if self.block else ""
         return f"{tomlkit.dumps(toml).rstrip()}{block}\n"
 
 
-def draft_of(model: Model) -> Draft:
+def start_draft(model: LoadedModel) -> Draft:
     """With the parameters that were set."""
-    document, earlier = model._document, model._file.calibration.fitted
+    document, earlier = model.document, model.file.calibration.fitted
     if document.workbook:
         raise ModelError(
             f"{document.origin}: the fitted model is a copy of its files, which lack the inputs "
             f"from {document.workbook[0]}. Make those changes in the files, and calibrate them"
         )
-    draft = Draft(None, document.shelf.folder)
-    text = _own_text(model)
+    draft = Draft(None, document.table_cache.folder)
+    text = _read_users_text(model)
     if text is None:
-        sections = _plain(document.sections, draft.frames)
+        sections = _make_plain(document.sections, draft.frames)
         if earlier:
             _remove_names(sections, earlier.prefix)
             del sections["calibration"]["fitted"]
@@ -124,50 +125,52 @@ def draft_of(model: Model) -> Draft:
             toml[name] = toml.pop(name).unwrap()
     if earlier:
         _undo(draft, model, earlier)
-    for name, value in model._set.items():
-        owners = [toml] if name in model._file.parameters else toml["scenarios"].values()
-        for owner in (own for own in owners if name in own.get("parameters", {})):
+    for name, value in model.overrides.items():
+        owners = [toml] if name in model.file.parameters else toml["scenarios"].values()
+        for owner in (owner for owner in owners if name in owner.get("parameters", {})):
             draft.define(name, {"value": value}, owner)
     return draft
 
 
-def _own_text(model: Model) -> str | None:
+def _read_users_text(model: LoadedModel) -> str | None:
     """The file as it was loaded, less the block of a fit. None if there is no such text."""
-    document = model._document
+    document = model.document
     if document.path is None or not document.path.is_file():
         return None
     data = read_bytes(document.path, limits.MODEL_BYTES)
     text, blocks = _BLOCK.subn("", decode(data).replace("\r\n", "\n").replace("\r", "\n"))
     is_same = hashlib.sha256(data).hexdigest() == document.digest
-    return text if is_same and blocks == bool(model._file.calibration.fitted) else None
+    return text if is_same and blocks == bool(model.file.calibration.fitted) else None
 
 
-def _undo(draft: Draft, model: Model, earlier: Fitted) -> None:
-    spec = model._file.calibration
-    columns = [(t, column_name(c)) for t, _, c in (name.partition(".") for name in spec.columns)]
-    free = {*spec.free, *spec.curves, *model._set, *map(".".join, columns)}
+def _undo(draft: Draft, model: LoadedModel, earlier: FittedSpec) -> None:
+    spec = model.file.calibration
+    columns = [
+        (c.table, normalise_header(c.column))
+        for c in select_columns(map(parse_reference, spec.columns))
+    ]
+    free = {*spec.free, *spec.curves, *model.overrides, *map(".".join, columns)}
     fitted = {
         name: before
         for name, before in earlier.parameters.items()
-        if name in model._file.parameters
-        and earlier.prefix in str(model._file.parameters[name].value)
+        if name in model.file.parameters
+        and earlier.prefix in str(model.file.parameters[name].value)
     }
-    for name in [*fitted, *(lookup.partition("(")[0] for lookup in earlier.lookups.values())]:
+    for name in [*fitted, *earlier.columns.values()]:
         if name not in free:
             raise ModelError(
-                f"{model._document.origin}: '{name}' was fitted before and is no longer free. "
+                f"{model.document.origin}: '{name}' was fitted before and is no longer free. "
                 "Set it free again, or give it a value of its own"
             )
     for name, before in fitted.items():
         draft.define(name, as_parameter(before))
 
-    def restored(formula: str) -> str:
-        return re.sub(
-            r"\w+", lambda m: restored(own) if (own := earlier.lookups.get(m[0])) else m[0], formula
-        )
+    def restore(name: str, keys: str) -> str | None:
+        lookup = earlier.lookups.get(name)
+        return lookup and replace_references(lookup, restore)
 
     _remove_names(draft.toml, earlier.prefix)
-    draft.rewrite_formulas(restored)
+    draft.rewrite_formulas(partial(replace_references, replace=restore))
 
 
 def _remove_names(sections: Any, prefix: str) -> None:
@@ -177,33 +180,33 @@ def _remove_names(sections: Any, prefix: str) -> None:
                 del section[name]
 
 
-def _plain(given: Any, frames: dict[str, pd.DataFrame], key: str = "") -> Any:
+def _make_plain(given: Any, frames: dict[str, pd.DataFrame], key: str = "") -> Any:
     """What TOML can hold. Each DataFrame moves to `frames`."""
     if isinstance(given, pd.DataFrame) or (isinstance(given, Mapping) and key):
         given = as_table(given)
     if isinstance(given, Mapping):
-        own = {str(k): v for k, v in given.items() if v is not None}
-        if isinstance(own.get("data"), pd.DataFrame):
-            own["file"] = name = _unused(f"{key}.csv", frames)
-            frame = own.pop("data")
+        section = {str(k): v for k, v in given.items() if v is not None}
+        if isinstance(section.get("data"), pd.DataFrame):
+            section["file"] = name = _find_unused(f"{key}.csv", frames)
+            frame = section.pop("data")
             has_keys = any(n is not None and n not in frame.columns for n in frame.index.names)
             frames[name] = frame.reset_index() if has_keys else frame
-        return {k: _plain(v, frames, k) for k, v in own.items()}
+        return {k: _make_plain(v, frames, k) for k, v in section.items()}
     if isinstance(given, list | tuple):
-        return [_plain(own, frames) for own in given]
+        return [_make_plain(item, frames) for item in given]
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
         return int(given) if isinstance(given, numbers.Integral) else float(given)
     return given.as_posix() if isinstance(given, Path) else given
 
 
-def _with_files(sections: Any) -> Iterator[Any]:
+def _add_files(sections: Any) -> Iterator[Any]:
     owners = (sections, *sections.get("scenarios", {}).values())
     tables = [table for owner in owners for table in owner.get("tables", {}).values()]
     targets = sections.get("calibration", {}).get("targets", {})
-    return (own for own in (*tables, targets) if "file" in own)
+    return (section for section in (*tables, targets) if "file" in section)
 
 
-def _unused(name: str, used: Collection[str]) -> str:
+def _find_unused(name: str, used: Collection[str]) -> str:
     path, number = Path(name), 1
     while name.casefold() in used or name in used:
         number += 1

@@ -7,8 +7,8 @@ import pandas as pd
 
 from calibration.fitting.draft import Draft
 from calibration.result import Reported
-from jaxsim import output
-from jaxsim.model.load import Model
+from jaxsim import Model
+from jaxsim.toolkit.data import output
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,8 +27,8 @@ class Fit(Reported):
     posterior: pd.DataFrame | None
     _draft: Draft
 
-    def _model_writers(self, taken: Collection[str]) -> Mapping[str, output.Writer]:
-        return self._draft.writers(taken)
+    def _list_model_writers(self, taken: Collection[str]) -> Mapping[str, output.Writer]:
+        return self._draft.list_writers(taken)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

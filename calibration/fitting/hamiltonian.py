@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit
 from calibration.fitting.curvature import Basin
 from calibration.fitting.descent import Progress
 from calibration.fitting.objective import Objective
-from jaxsim.arrays import Floats
+from jaxsim.toolkit import Floats
 
 _TUNING_CALLS = (100, 200, 300, 400, 200)  # the metric is estimated anew between these windows
 _SAMPLING_CALLS = 2_400
@@ -61,7 +61,7 @@ class _Chains:
         # Just inside the bounds, where the model is as valid as at the optimum itself.
         start = self.space.to_logits(basin.point, basin.se / 100)
         self.state = self._evaluate(np.tile(start, (count, 1)))
-        slope = self.space.logit_slope(self.space.to_logits(basin.point, basin.se))
+        slope = self.space.compute_logit_slope(self.space.to_logits(basin.point, basin.se))
         self.factor = basin.factor / slope[:, None]  # times its transpose, the inverse metric
         self.step, self.length = 0.1, 1.0
 
@@ -91,8 +91,10 @@ class _Chains:
             (sample.T @ sample + size * np.eye(size)) / (count + size)
             for sample in (positions, gradients)
         )
-        root = _power(stiffness, -0.5)
-        change = _power(root @ _power(_sandwich(spread, stiffness), 0.5) @ root, 0.5)
+        root = _raise_to_power(stiffness, -0.5)
+        change = _raise_to_power(
+            root @ _raise_to_power(_compute_sandwich(spread, stiffness), 0.5) @ root, 0.5
+        )
         self.factor = self.factor @ change
         widest = np.linalg.eigvalsh(np.linalg.solve(change, np.linalg.solve(change, spread).T))[-1]
         self.length = 2 * np.sqrt(widest)
@@ -122,18 +124,18 @@ class _Chains:
         point = np.where(space.is_bounded, space.lower + space.width * share, position)
         evaluated = self.objective(point)
         stretch = space.is_bounded * (log_expit(position) + log_expit(-position))
-        gradient = evaluated.gradient * space.logit_slope(position)
+        gradient = evaluated.gradient * space.compute_logit_slope(position)
         gradient = gradient + space.is_bounded * (2 * share - 1)
         gradient = np.where(np.isfinite(evaluated.loss)[:, None], gradient, 0.0)
         return _State(position, evaluated.loss - stretch.sum(axis=1), gradient, point)
 
 
-def _sandwich(filling: Floats, outer: Floats) -> Floats:
-    root = _power(outer, 0.5)
+def _compute_sandwich(filling: Floats, outer: Floats) -> Floats:
+    root = _raise_to_power(outer, 0.5)
     return root @ filling @ root
 
 
-def _power(matrix: Floats, exponent: float) -> Floats:
+def _raise_to_power(matrix: Floats, exponent: float) -> Floats:
     """Of a positive definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T

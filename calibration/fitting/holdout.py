@@ -4,19 +4,19 @@ import numpy as np
 import pandas as pd
 
 from calibration.targets.table import Targets
-from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError
+from jaxsim import ModelError
+from jaxsim.toolkit import Floats, Mask
 
 METHODS = {"predicted": "model", "last": "last survey", "last_three": "mean of last three surveys"}
 
 
-def _clock(targets: Targets) -> str:
+def _choose_clock(targets: Targets) -> str:
     return "year" if "year" in targets.clocks else "cycle"
 
 
-def held_out(targets: Targets, first: float | None) -> Mask:
+def select_held_out(targets: Targets, first: float | None) -> Mask:
     """The targets from the year `first` on. Where they have no years, it is a cycle."""
-    table, clock = targets.table, _clock(targets)
+    table, clock = targets.table, _choose_clock(targets)
     if first is None:
         return np.zeros(len(table), bool)
     dates = "a year" if clock == "year" else "a year, or every one a cycle"
@@ -36,12 +36,14 @@ def held_out(targets: Targets, first: float | None) -> Mask:
     return held
 
 
-def scores(targets: Targets, predicted: Floats, held: Mask) -> tuple[pd.DataFrame, list[str]]:
+def compute_scores(
+    targets: Targets, predicted: Floats, held: Mask
+) -> tuple[pd.DataFrame, list[str]]:
     """The errors of each method by measure, on the targets that all of them can forecast."""
     table = targets.table.assign(predicted=predicted)
     keys = [*targets.qualifiers, *targets.strata, "age_lower", "age_upper", "measure", "state"]
     table["series"] = table.groupby(keys, dropna=False).ngroup()
-    past = table[~held].sort_values(f"{_clock(targets)}_lower", kind="stable")
+    past = table[~held].sort_values(f"{_choose_clock(targets)}_lower", kind="stable")
     future = table[held]
     for name, count in (("last", 1), ("last_three", 3)):
         means = past.groupby("series").tail(count).groupby("series")["value"].mean()
@@ -52,8 +54,8 @@ def scores(targets: Targets, predicted: Floats, held: Mask) -> tuple[pd.DataFram
         future = future[~is_new]
         notes.append(f"{is_new.sum()} held-out targets have no earlier survey, and are not scored")
     rows = [
-        (measure, method, len(own), (own[column] - own["value"]).abs().mean())
-        for measure, own in future.groupby("measure", sort=False)
+        (measure, method, len(rows), (rows[column] - rows["value"]).abs().mean())
+        for measure, rows in future.groupby("measure", sort=False)
         for column, method in METHODS.items()
     ]
     columns = ["measure", "method", "targets", "mean_absolute_error"]

@@ -9,9 +9,9 @@ from scipy.special import gammaln, xlogy
 
 from calibration.targets.measures import Measures
 from calibration.targets.sums import Ratios
-from calibration.targets.table import MOST_OFF, SHARES, Targets, effective_sizes
-from jaxsim.arrays import Array, Floats, Mask, Namespace
-from jaxsim.errors import ModelError
+from calibration.targets.table import MOST_OFF, SHARES, Targets, compute_effective_sizes
+from jaxsim import ModelError
+from jaxsim.toolkit import Array, Floats, Mask, Namespace
 
 _ROUNDING = 0.002
 
@@ -27,9 +27,11 @@ class Likelihood(NamedTuple):
     most: float  # the log-likelihood of a perfect fit
     freedom: float  # the number of independent observations
 
-    def misfit(self, xp: Namespace, amounts: Array, predicted: Array) -> Array:
+    def compute_negative_log_likelihood(
+        self, xp: Namespace, amounts: Array, predicted: Array
+    ) -> Array:
         """[draw]: `most` less the log-likelihood, which is half the deviance."""
-        expected, _ = self.categories.of(xp, amounts)
+        expected, _ = self.categories.evaluate(xp, amounts)
         seen = (self.counts > 0)[:, None]
         ratio = xp.maximum(expected, 1e-100) / xp.where(seen, self.shares[:, None], 1.0)
         squares = (predicted - self.values[:, None]) ** 2
@@ -47,15 +49,15 @@ def is_counted(table: pd.DataFrame) -> Mask:
     return (table["n"].notna() & (table["measure"].isin(SHARES) | is_rate)).to_numpy()
 
 
-def standard_errors(table: pd.DataFrame, predicted: Floats, cycle_years: Floats) -> Floats:
+def compute_standard_errors(table: pd.DataFrame, predicted: Floats, cycle_years: Floats) -> Floats:
     """Of each target, if the model is right."""
     per_trial = np.where(table["measure"].eq("incidence"), cycle_years, 1.0)
-    variance = np.abs(predicted * (1 - predicted * per_trial)) / effective_sizes(table)
+    variance = np.abs(predicted * (1 - predicted * per_trial)) / compute_effective_sizes(table)
     given = table["se"] ** 2 * table["design_effect"]
     return np.sqrt(np.where(is_counted(table), variance, given))
 
 
-def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[str]]:
+def build_likelihood(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[str]]:
     """Of the targets in `fitted`, and notes on what was adjusted.
 
     The others keep their categories, with no weight, so that a holdout compiles nothing anew.
@@ -63,7 +65,7 @@ def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[st
     targets, table, ratios = measures.targets, measures.targets.table, measures.ratios
     counted, values = is_counted(table), table["value"].to_numpy()
     _check(targets, fitted & ~counted)
-    sizes = effective_sizes(table)
+    sizes = compute_effective_sizes(table)
     # Incidence is binomial in person-cycles.
     scale = np.where(table["measure"].eq("incidence"), measures.cycle_years, 1.0)
     targets.refuse(
@@ -92,24 +94,26 @@ def likelihood_of(measures: Measures, fitted: Mask) -> tuple[Likelihood, list[st
             continue
         if is_whole:
             _refuse_counts_as_sizes(targets, members)
-        for first, own in _partitions(targets, parts, sizes, notes).items():
-            own, sums[first] = _completed(targets, first, own, whole)
+        for first, partition in _list_partitions(targets, parts, sizes, notes).items():
+            partition, sums[first] = _complete(targets, first, partition, whole)
             size = fitted[first] * sizes[first] / scale[first]
-            shares = np.array([part.share for part in own])
-            owners += [first] * len(own)
-            categories += own
+            shares = np.array([part.share for part in partition])
+            owners += [first] * len(partition)
+            categories += partition
             counts += list(size * shares)
-            freedom += fitted[first] * (len(own) - 1)
+            freedom += fitted[first] * (len(partition) - 1)
             most += (
                 gammaln(size + 1)
                 + (xlogy(size * shares, shares) - gammaln(size * shares + 1)).sum()
             )
-    numerators = np.reshape([own.weights for own in categories], (-1, ratios.numerator.shape[1]))
+    numerators = np.reshape(
+        [category.weights for category in categories], (-1, ratios.numerator.shape[1])
+    )
     denominators = ratios.denominator[owners] / scale[owners, None]
-    shares = np.array([own.share for own in categories])
+    shares = np.array([category.share for category in categories])
     split = Ratios(ratios.window[owners], numerators, denominators)
     likelihood = Likelihood(split, shares, np.array(counts), values, precisions, most, freedom)
-    return likelihood, [*notes[:1], *_rescaled(targets, sums)]
+    return likelihood, [*notes[:1], *_rescale(targets, sums)]
 
 
 def _check(targets: Targets, normal: Mask) -> None:
@@ -133,15 +137,15 @@ def _refuse_counts_as_sizes(targets: Targets, members: list[int]) -> None:
         )
 
 
-def _partitions(
+def _list_partitions(
     targets: Targets, parts: dict[int, _Category], sizes: Floats, notes: list[str]
 ) -> dict[int, list[_Category]]:
     """Parts that do not overlap, by their first target. A group loses the states given in it."""
     partitions: dict[int, list[_Category]] = {}
     for target in sorted(parts, key=lambda number: parts[number].weights.sum()):
         weights, share = parts[target]
-        for first, own in partitions.items():
-            inside = [part for part in own if part.weights @ weights > 0]
+        for first, partition in partitions.items():
+            inside = [part for part in partition if part.weights @ weights > 0]
             if sizes[first] == sizes[target] and all((p.weights <= weights).all() for p in inside):
                 weights = weights - sum(part.weights for part in inside)
                 share -= sum(part.share for part in inside)
@@ -150,7 +154,7 @@ def _partitions(
                         f"{targets.place(target)}: this group's value does not agree with those "
                         "of the states in it"
                     )
-                own += [_Category(weights, max(share, 0.0))] if weights.any() else []
+                partition += [_Category(weights, max(share, 0.0))] if weights.any() else []
                 break
         else:
             if partitions:
@@ -162,7 +166,7 @@ def _partitions(
     return partitions
 
 
-def _completed(
+def _complete(
     targets: Targets, first: int, parts: list[_Category], whole: Floats
 ) -> tuple[list[_Category], float]:
     """With a part for everyone else, or else scaled to sum to 1, and what it was scaled from."""
@@ -178,7 +182,7 @@ def _completed(
     return parts + [_Category(rest, 0.0)] * bool(rest.any()), total
 
 
-def _rescaled(targets: Targets, sums: dict[int, float]) -> list[str]:
+def _rescale(targets: Targets, sums: dict[int, float]) -> list[str]:
     off = {first: total for first, total in sums.items() if abs(total - 1) > 1e-6}
     if not off:
         return []

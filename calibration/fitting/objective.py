@@ -15,23 +15,22 @@ import numpy as np
 
 from calibration.fitting.free import Quantity
 from calibration.fitting.likelihood import Likelihood
-from calibration.fitting.space import Space, Values
+from calibration.fitting.space import QuantityMap, Space
 from calibration.modelling import add_sections
 from calibration.targets.measures import Measures, ScenarioMeasures
-from calibration.targets.sums import Ratios, Sums, stack_amounts
-from jaxsim.arrays import Array, Floats, Mask, Namespace
-from jaxsim.engines.cohort import head_count, run_cohort
-from jaxsim.engines.function import following_base
-from jaxsim.engines.layout import Arrays, Layout
-from jaxsim.engines.scenarios import Cohorts
-from jaxsim.model.load import Model
-from jaxsim.model.scenario import BASE, Scenario
+from calibration.targets.sums import Ratios, WindowSums, stack_amounts
+from jaxsim.passes.layout import Layout, PlanArrays
+from jaxsim.process.process import BASE
+from jaxsim.toolkit import Array, Floats, Mask, Namespace
+from jaxsim.toolkit.formulas import ColumnReference
+from jaxsim.toolkit.models import LoadedModel, Scenario, select_inherited
+from jaxsim.toolkit.runs import CohortModel, count_people, run_cohort
 
 
-class Shape(NamedTuple):
+class ObjectiveShape(NamedTuple):
     """All that the compiled code depends on, so that other targets compile nothing.
 
-    Here and in `Data`, `base` is followed by each other scenario that has targets.
+    Here and in `ObjectiveData`, `base` is followed by each other scenario that has targets.
     """
 
     layouts: tuple[Layout, ...]
@@ -39,37 +38,39 @@ class Shape(NamedTuple):
     outcomes: tuple[tuple[int, ...], ...]
 
 
-class Data(NamedTuple):
-    arrays: tuple[Arrays, ...]
-    values: Values
-    sums: tuple[Sums | None, ...]  # None if `base` has no targets
+class ObjectiveData(NamedTuple):
+    arrays: tuple[PlanArrays, ...]
+    values: QuantityMap
+    sums: tuple[WindowSums | None, ...]  # None if `base` has no targets
     ratios: Ratios
     likelihood: Likelihood
 
 
-class Found(NamedTuple):
+class LossEvaluation(NamedTuple):
     """Each has the points on its first axis."""
 
     loss: Floats  # the misfit and the cost of the priors; infinite where a number is invalid
-    misfit: Floats
+    negative_log_likelihood: Floats
     predicted: Floats
     defined: Mask
     gradient: Floats
 
 
-def _inputs(xp: Namespace, shape: Shape, values: Array) -> dict[str, Array]:
+def _split_inputs(xp: Namespace, shape: ObjectiveShape, values: Array) -> dict[str, Array]:
     ends = xp.broadcast_to(xp.array([[0.0], [np.nan]]), (2, values.shape[1]))  # as in `padded`
     inputs, first = {}, 0
     for name, rows in shape.inputs:
-        own, first = values[first : first + rows], first + rows
-        inputs[name] = xp.concatenate([own, ends]) if "." in name else own
+        block, first = values[first : first + rows], first + rows
+        inputs[name] = xp.concatenate([block, ends]) if isinstance(name, ColumnReference) else block
     return inputs
 
 
-def losses(shape: Shape, data: Data, numbers: Array) -> tuple[Array, tuple[Array, ...]]:
-    """Pure. From [number, draw]: the loss, and whether it is valid, with the rest of `Found`."""
-    values = data.values.of(jnp, numbers)
-    inputs = _inputs(jnp, shape, values + data.values.held[:, None])
+def compute_losses(
+    shape: ObjectiveShape, data: ObjectiveData, numbers: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """Pure. From [number, draw]: the loss, whether it is valid, and what it is made of."""
+    values = data.values.evaluate(jnp, numbers)
+    inputs = _split_inputs(jnp, shape, values + data.values.held[:, None])
     valid, parts = jnp.ones(numbers.shape[1], bool), []
     scenarios = zip(shape.layouts, shape.outcomes, data.arrays, data.sums, strict=True)
     for layout, outcomes, arrays, sums in scenarios:
@@ -77,20 +78,24 @@ def losses(shape: Shape, data: Data, numbers: Array) -> tuple[Array, tuple[Array
         inputs |= run.averages  # which `base` finds, and the others read
         valid &= run.valid
         if sums is not None:
-            people = head_count(jnp, layout, run.shares, run.weight)
-            totals = run.accrued[:, :, np.array(outcomes, int)] * run.ever[None, :, None]
-            parts.append(sums.amounts(jnp, people, totals))
+            people = count_people(jnp, run.shares, run.weight, layout.migrating)
+            totals = run.accrued[:, :, np.array(outcomes, int)] * run.total_entrants[None, :, None]
+            parts.append(sums.sum_amounts(jnp, people, totals))
     amounts = stack_amounts(jnp, parts)
-    predicted, defined = data.ratios.of(jnp, amounts)
-    misfit = data.likelihood.misfit(jnp, amounts, predicted)
-    loss = misfit + data.values.cost(jnp, numbers, values)
+    predicted, defined = data.ratios.evaluate(jnp, amounts)
+    negative_log_likelihood = data.likelihood.compute_negative_log_likelihood(
+        jnp, amounts, predicted
+    )
+    loss = negative_log_likelihood + data.values.compute_cost(jnp, numbers, values)
     valid &= defined.all(axis=0) & jnp.isfinite(loss)
-    return loss, (valid, misfit, predicted.T, defined.T)
+    return loss, (valid, negative_log_likelihood, predicted.T, defined.T)
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(shape: Shape, data: Data, points: Array) -> tuple[Array, ...]:
-    loss, pull_back, (valid, *rest) = jax.vjp(partial(losses, shape, data), points.T, has_aux=True)
+def _evaluate(shape: ObjectiveShape, data: ObjectiveData, points: Array) -> tuple[Array, ...]:
+    loss, pull_back, (valid, *rest) = jax.vjp(
+        partial(compute_losses, shape, data), points.T, has_aux=True
+    )
     [gradient] = pull_back(jnp.ones_like(loss))
     valid &= jnp.isfinite(gradient).all(axis=0)
     return jnp.where(valid, loss, jnp.inf), *rest, gradient.T
@@ -100,68 +105,86 @@ class Objective:
     """Use it in JAX's 64-bit mode. It is compiled for `width` points at a time."""
 
     def __init__(
-        self, model: Model, space: Space, measures: Measures, likelihood: Likelihood, width: int
+        self,
+        model: LoadedModel,
+        space: Space,
+        measures: Measures,
+        likelihood: Likelihood,
+        width: int,
     ) -> None:
         self.space, self.width, self.likelihood = space, width, likelihood
-        names, additions = _as_inputs(space)
+        names, additions = _declare_inputs(space)
         scenarios = {
             name: _keep_measured(scenario, measures.parts.get(name))
-            for name, scenario in add_sections(model, additions, measures.parts)._scenarios.items()
+            for name, scenario in add_sections(model, additions, measures.parts).in_cycles.items()
         }
-        self._cohorts = Cohorts(scenarios, lambda scenario: following_base(scenario, names))
+        self._cohorts = CohortModel(
+            scenarios, {n: select_inherited(s, names) for n, s in scenarios.items()}
+        )
         plans, parts = self._cohorts.plans.values(), list(map(measures.parts.get, scenarios))
         positions = tuple(
             tuple(map(list(scenario.outcomes).index, part.outcomes if part else ()))
             for scenario, part in zip(scenarios.values(), parts, strict=True)
         )
-        self.shape = Shape(tuple(plan.layout for plan in plans), tuple(names.items()), positions)
+        self.shape = ObjectiveShape(
+            tuple(plan.layout for plan in plans), tuple(names.items()), positions
+        )
         arrays = tuple(plan.arrays for plan in plans)
         sums = tuple(part.sums if part else None for part in parts)
-        self.data = jax.device_put(Data(arrays, space.values, sums, measures.ratios, likelihood))
+        self.data = jax.device_put(
+            ObjectiveData(arrays, space.values, sums, measures.ratios, likelihood)
+        )
 
-    def __call__(self, points: Floats) -> Found:
+    def __call__(self, points: Floats) -> LossEvaluation:
         """`points` is [point, number]."""
         count = len(points)
         if count == self.width:
-            return Found(*map(np.asarray, _evaluate(self.shape, self.data, points)))
+            return LossEvaluation(*map(np.asarray, _evaluate(self.shape, self.data, points)))
         filled = points[np.minimum(np.arange(count + -count % self.width), count - 1)]
         batches = map(self, filled.reshape(-1, self.width, points.shape[1]))
-        return Found(*(np.concatenate(own)[:count] for own in zip(*batches, strict=True)))
+        return LossEvaluation(
+            *(np.concatenate(parts)[:count] for parts in zip(*batches, strict=True))
+        )
 
-    def why_invalid(self, point: Floats) -> str | None:
+    def explain_invalid(self, point: Floats) -> str | None:
         values = self.space.values
-        inputs = _inputs(np, self.shape, values.of(np, point[:, None]) + values.held[:, None])
-        runs = self._cohorts.run_once(dict.fromkeys(self._cohorts.plans, inputs))
+        inputs = _split_inputs(
+            np, self.shape, values.evaluate(np, point[:, None]) + values.held[:, None]
+        )
+        runs = self._cohorts.run_numpy(dict.fromkeys(self._cohorts.plans, inputs))
         for name, run in runs.items():
             if not run.valid.all():
-                [cause] = self._cohorts.why_invalid(name, inputs, runs, np.zeros(1, int))
+                [cause] = self._cohorts.explain_invalid(name, inputs, runs, np.zeros(1, int))
                 return cause if name == BASE else f"scenario '{name}': {cause}"
         return None
 
 
 def _keep_measured(scenario: Scenario, measures: ScenarioMeasures | None) -> Scenario:
     """Outcomes that no target measures would only take time."""
-    needed = {"life_years"}.union(*(procedure.values for procedure in scenario.procedures))
+    needed = {
+        "life_years",
+        *(name for name, outcome in scenario.outcomes.items() if outcome.procedure),
+    }
     if measures:
         scenario, needed = measures.add_counters(scenario), needed | set(measures.outcomes)
     outcomes = {name: outcome for name, outcome in scenario.outcomes.items() if name in needed}
     return replace(scenario, outcomes=outcomes)
 
 
-def _as_inputs(space: Space) -> tuple[dict[str, int], dict[str, Any]]:
+def _declare_inputs(space: Space) -> tuple[dict[str, int], dict[str, Any]]:
     """The engine's name and rows for each quantity, and sections that make each curve a table."""
     names: dict[str, int] = {}
     additions: dict[str, Any] = {"tables": {}, "parameters": {}}
-    for own in space.quantities:
-        name = own.name
-        if own.kind == "curve":
-            name = f"{own.name}__curve.value"
-            additions["tables"][f"{own.name}__curve"] = _table(own)
-            additions["parameters"][own.name] = {"value": name, "dist": None}
-        names[name] = len(own.keys)
+    for quantity in space.quantities:
+        name = quantity.name
+        if quantity.kind == "curve":
+            name = ColumnReference(f"{quantity.name}__curve", "value")
+            additions["tables"][f"{quantity.name}__curve"] = _build_curve_table(quantity)
+            additions["parameters"][quantity.name] = {"value": str(name), "dist": None}
+        names[name] = len(quantity.keys)
     return names, additions
 
 
-def _table(curve: Quantity) -> Mapping[str, Any]:
+def _build_curve_table(curve: Quantity) -> Mapping[str, Any]:
     data = curve.keys.assign(value=(curve.lower + curve.upper) / 2)
     return {"data": data, "keys": list(curve.keys), "steps": True, "extend": True}

@@ -13,8 +13,8 @@ from scipy.stats import rankdata
 
 from calibration.fitting.curvature import Basin
 from calibration.fitting.descent import Progress
-from calibration.fitting.objective import Data, Objective, losses
-from jaxsim.arrays import Array, Floats
+from calibration.fitting.objective import Objective, ObjectiveData, compute_losses
+from jaxsim.toolkit import Array, Floats
 
 CHAINS = 4
 _ACCEPTANCE = 0.9
@@ -42,7 +42,7 @@ def sample(
     space, best = objective.space, optima[0]
 
     centre = space.to_logits(best.point, best.se)
-    factor = best.factor / space.logit_slope(centre)[:, None]
+    factor = best.factor / space.compute_logit_slope(centre)[:, None]
 
     def point_of(position: Array) -> tuple[Array, Array]:
         """And the log of the Jacobian."""
@@ -52,11 +52,11 @@ def sample(
         return jnp.where(space.is_bounded, bounded, free), (space.is_bounded * stretch).sum()
 
     @jax.jit
-    def chain(data: Data, key: Array, first: Array) -> tuple[Array, Array]:
+    def chain(data: ObjectiveData, key: Array, first: Array) -> tuple[Array, Array]:
         @jax.jit  # so that the engine is traced once
         def log_density(position: Array) -> Array:
             point, stretch = point_of(position)
-            loss, (valid, *_) = losses(objective.shape, data, point[:, None])
+            loss, (valid, *_) = compute_losses(objective.shape, data, point[:, None])
             return jnp.where(valid[0], stretch - loss[0], -jnp.inf)
 
         tuning_key, key = jax.random.split(key)
@@ -87,15 +87,15 @@ def sample(
         chains.append(np.asarray(points))
         divergences += int(np.sum(np.asarray(diverged)))
         progress((number + 1) / CHAINS)
-    return Posterior(np.concatenate(chains), *mixing(np.array(chains)), divergences)
+    return Posterior(np.concatenate(chains), *measure_mixing(np.array(chains)), divergences)
 
 
-def mixing(chains: Floats) -> tuple[Floats, Floats]:
+def measure_mixing(chains: Floats) -> tuple[Floats, Floats]:
     """R-hat and the effective sample size of [chain, sample, number], by ranks in split chains."""
     half = chains.shape[1] // 2
     halves = np.concatenate([chains[:, :half], chains[:, -half:]])
     ranks = rankdata(halves.reshape(-1, halves.shape[2]), axis=0)
     scores = ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
     measures = blackjax.diagnostics.potential_scale_reduction, blackjax.ess
-    r_hat, ess = (np.asarray(jax.jit(own)(scores)).reshape(-1) for own in measures)
+    r_hat, ess = (np.asarray(jax.jit(measure)(scores)).reshape(-1) for measure in measures)
     return np.nan_to_num(r_hat, nan=np.inf), np.nan_to_num(ess)

@@ -4,48 +4,58 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.fitting.draft import draft_of
-from calibration.fitting.free import free_quantities, joint_priors
-from calibration.fitting.holdout import held_out
-from calibration.fitting.likelihood import likelihood_of
+from calibration.fitting.draft import start_draft
+from calibration.fitting.free import build_joint_priors, read_free_quantities
+from calibration.fitting.holdout import select_held_out
+from calibration.fitting.likelihood import build_likelihood
 from calibration.fitting.objective import Objective
 from calibration.fitting.space import Space
-from calibration.modelling import add_sections, targets_for, variant
+from calibration.modelling import add_sections, assemble_variant, load_targets
 from calibration.targets.measures import Measures
 from calibration.targets.reading import TargetSource
-from jaxsim.model.load import Model
-from jaxsim.model.scenario import BASE
-from jaxsim.report.wording import series
+from jaxsim.process.process import BASE
+from jaxsim.toolkit.models import LoadedModel
+from jaxsim.toolkit.wording import join_series
 
 
-class Problem:
-    def __init__(self, model: Model, source: TargetSource | None, holdout: float | None) -> None:
-        self.draft = draft_of(model)
-        self.model = replace(variant(model, self.draft.sections()), _set=model._set)
-        self.targets = targets = targets_for(model, source)
-        base = self.model._scenarios[BASE]
-        self.measures = Measures(self.model._scenarios, targets)
-        self.held = held_out(targets, holdout)
-        self.likelihood, adjusted = likelihood_of(self.measures, ~self.held)
-        quantities, notes = free_quantities(self.model, self.measures.last_cycles(~self.held))
-        self.space = space = Space(quantities, joint_priors(base, quantities))
+class CalibrationProblem:
+    def __init__(
+        self, model: LoadedModel, source: TargetSource | None, holdout: float | None
+    ) -> None:
+        self.draft = start_draft(model)
+        self.model = replace(
+            assemble_variant(model, self.draft.build_sections()), overrides=model.overrides
+        )
+        self.targets = targets = load_targets(model, source)
+        base = self.model.in_cycles[BASE]
+        self.measures = Measures(self.model.in_cycles, targets)
+        self.held = select_held_out(targets, holdout)
+        self.likelihood, adjusted = build_likelihood(self.measures, ~self.held)
+        quantities, notes = read_free_quantities(
+            self.model, self.measures.find_last_cycles(~self.held)
+        )
+        self.space = space = Space(quantities, build_joint_priors(base, quantities))
         if (outside := (space.given < space.least) | (space.given > space.most)).any():
-            names = series(list(np.array(space.labels)[outside]))
+            names = join_series(list(np.array(space.labels)[outside]))
             notes.append(f"the model's value of {names} is out of bounds, so it starts inside them")
         self.notes = [*targets.notes, *self.measures.notes, *adjusted, *notes]
-        self.doubts = [*targets.warnings, *self.measures.doubts, *self.measures.counted_twice()]
+        self.warnings = [
+            *targets.warnings,
+            *self.measures.warnings,
+            *self.measures.warn_of_double_counting(),
+        ]
 
-    def objective(self, width: int) -> Objective:
+    def build_objective(self, width: int) -> Objective:
         return Objective(self.model, self.space, self.measures, self.likelihood, width)
 
-    def shortened_objective(self, width: int) -> Objective | None:
+    def build_shortened_objective(self, width: int) -> Objective | None:
         """Of a population that stops after the last target, if that saves much."""
         if list(self.measures.parts) != [BASE]:
             return None
         timeline = self.measures.scenario.timeline
-        cycles = self.measures.last_cycles(np.ones_like(self.held))[BASE] + 1
+        cycles = self.measures.find_last_cycles(np.ones_like(self.held))[BASE] + 1
         if not timeline.ages or timeline.count == "simpson" or cycles > 0.8 * timeline.rows:
             return None
         short = add_sections(self.model, {"time": {"cycles": cycles}}, [BASE])
-        measures = Measures(short._scenarios, self.targets)
+        measures = Measures(short.in_cycles, self.targets)
         return Objective(short, self.space, measures, self.likelihood, width)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.fitting.curvature import TOLERANCE, Basin, examine, hessian
-from calibration.fitting.descent import METHODS, Ends, Progress
+from calibration.fitting.curvature import TOLERANCE, Basin, compute_hessian, examine
+from calibration.fitting.descent import METHODS, DescentResult, Progress
 from calibration.fitting.objective import Objective
 from calibration.targets.measures import Measures
-from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError
+from jaxsim import ModelError
+from jaxsim.toolkit import Floats, Mask
 
 _FEWEST_LOOKS = 8  # at the model, before saying what it cannot do
 _PLAIN_STEPS = 30
@@ -19,7 +19,7 @@ _RESTARTS = 3
 
 
 @dataclass
-class Arrival:
+class SearchResult:
     basin: Basin
     steps: int
     starts: int = 1  # that came here
@@ -30,30 +30,32 @@ class Starts(NamedTuple):
     is_idle: Mask  # no target responds to the number, so it keeps its value
 
 
-def valid_starts(objective: Objective, measures: Measures, random: np.random.Generator) -> Starts:
+def find_valid_starts(
+    objective: Objective, measures: Measures, random: np.random.Generator
+) -> Starts:
     """A start at which a probability is invalid is drawn towards a valid one until it is not."""
     space, origin = objective.space, measures.scenario.origin
-    points = space.starts(max(objective.width, _FEWEST_LOOKS), random)
-    found = objective(points)
-    if np.isinf(found.loss).all():
-        if cause := objective.why_invalid(points[0]):
+    points = space.draw_starts(max(objective.width, _FEWEST_LOOKS), random)
+    evaluation = objective(points)
+    if np.isinf(evaluation.loss).all():
+        if cause := objective.explain_invalid(points[0]):
             raise ModelError(
                 f"{origin}: no start within the bounds is valid. In the first, {cause}"
             )
-        measures.refuse_undefined(found.defined[0])
+        measures.refuse_undefined(evaluation.defined[0])
         raise ModelError(
             f"{origin}: the loss is not finite at any start. Is an 'se' far too small?"
         )
-    anchor = points[np.isfinite(found.loss).argmax()]
+    anchor = points[np.isfinite(evaluation.loss).argmax()]
     for pull in [0.5] * 10 + [1.0]:
-        if (invalid := np.isinf(found.loss)).any():
+        if (invalid := np.isinf(evaluation.loss)).any():
             points[invalid] = (1 - pull) * points[invalid] + pull * anchor
-            found = objective(points)
+            evaluation = objective(points)
     measures.targets.refuse(
-        (found.predicted == 0).all(axis=0) & (measures.targets.table["value"] != 0),
+        (evaluation.predicted == 0).all(axis=0) & (measures.targets.table["value"] != 0),
         "the model cannot reach this target: it gives 0 whatever the free values are",
     )
-    is_idle = (found.gradient == 0).all(axis=0)
+    is_idle = (evaluation.gradient == 0).all(axis=0)
     if is_idle.all():
         raise ModelError(f"{origin}: no target responds smoothly to anything that is free")
     held = np.where(is_idle, points[0], points)
@@ -63,16 +65,16 @@ def valid_starts(objective: Objective, measures: Measures, random: np.random.Gen
 
 def descend(
     objective: Objective, points: Floats, method: str, iterations: int, progress: Progress
-) -> Ends:
+) -> DescentResult:
     """If L-BFGS is not through at once, it goes on in axes along which the loss curves alike."""
     space = objective.space
 
-    def run(angles: Floats, axes: Floats, most: int, progress: Progress) -> Ends:
+    def run(angles: Floats, axes: Floats, most: int, progress: Progress) -> DescentResult:
         def loss_of(moves: Floats) -> tuple[Floats, Floats]:
             values, slopes = space.from_angles(angles + moves @ axes)
-            found = objective(values)
-            gradients = np.where(np.isfinite(found.loss)[:, None], found.gradient, 0.0)
-            return found.loss, (gradients * slopes) @ axes.T
+            evaluation = objective(values)
+            gradients = np.where(np.isfinite(evaluation.loss)[:, None], evaluation.gradient, 0.0)
+            return evaluation.loss, (gradients * slopes) @ axes.T
 
         ends = METHODS[method](loss_of, np.zeros_like(angles), most, progress)
         return ends._replace(points=angles + ends.points @ axes)
@@ -80,20 +82,22 @@ def descend(
     first = min(iterations, _PLAIN_STEPS) if method == "lbfgs" else iterations
     ends = run(space.to_angles(points), np.eye(points.shape[1]), first, progress)
     if first < iterations and ends.steps.max() == first:
-        axes = _even_axes(objective, ends.points[ends.losses.argmin()])
+        axes = _find_even_axes(objective, ends.points[ends.losses.argmin()])
         later = run(ends.points, axes, iterations - first, progress)
         ends = later._replace(steps=ends.steps + later.steps)
     return ends._replace(points=space.from_angles(ends.points)[0])
 
 
-def _even_axes(objective: Objective, angles: Floats) -> Floats:
+def _find_even_axes(objective: Objective, angles: Floats) -> Floats:
     """[axis, number], each as long as a standard error, and the longest about 1."""
     space = objective.space
     point, slopes = space.from_angles(angles)
     bend = (
         space.is_bounded * 2 * space.width * np.cos(2 * angles) * objective(point[None]).gradient[0]
     )
-    curvature = hessian(objective, point, roughly=True) * np.outer(slopes, slopes) + np.diag(bend)
+    curvature = compute_hessian(objective, point, roughly=True) * np.outer(
+        slopes, slopes
+    ) + np.diag(bend)
     moves = np.flatnonzero(curvature.any(axis=0))  # so that an idle number stays as it is
     strengths, vectors = np.linalg.eigh(curvature[np.ix_(moves, moves)])
     axes = np.eye(len(angles))
@@ -103,10 +107,10 @@ def _even_axes(objective: Objective, angles: Floats) -> Floats:
 
 def search(
     objective: Objective, starts: Floats, method: str, iterations: int, progress: Progress
-) -> list[Arrival]:
+) -> list[SearchResult]:
     """Where the starts end, the best first. Of equals, the earlier start's comes first."""
     ends = descend(objective, starts, method, iterations, progress)
-    arrivals: list[Arrival] = []
+    arrivals: list[SearchResult] = []
 
     def joins(point: Floats, loss: float) -> bool:
         for arrival in arrivals:
@@ -115,19 +119,21 @@ def search(
                 return True
         return False
 
-    for start in _ranked(ends.losses):
+    for start in _rank_optima(ends.losses):
         if not joins(ends.points[start], ends.losses[start]):
-            arrival = _settled(objective, ends.points[start], ends.steps[start], method, iterations)
+            arrival = _settle(objective, ends.points[start], ends.steps[start], method, iterations)
             if not joins(arrival.basin.point, arrival.basin.loss):
                 arrivals.append(arrival)
     # Of ends that are as good as each other, one that passed the test is preferred.
-    losses = [own.basin.loss + 2 * TOLERANCE * (not own.basin.is_optimum) for own in arrivals]
-    return [arrivals[number] for number in _ranked(np.array(losses))]
+    losses = [
+        arrival.basin.loss + 2 * TOLERANCE * (not arrival.basin.is_optimum) for arrival in arrivals
+    ]
+    return [arrivals[number] for number in _rank_optima(np.array(losses))]
 
 
-def _settled(
+def _settle(
     objective: Objective, point: Floats, steps: int, method: str, iterations: int
-) -> Arrival:
+) -> SearchResult:
     """A descent that stopped short, or on a saddle, goes on from a better point nearby."""
     basin = examine(objective, point)
     for _ in range(_RESTARTS):
@@ -141,9 +147,9 @@ def _settled(
         # Newton's step gives the last digits, and is too short to change anything else.
         is_short = (np.abs(basin.better - basin.point) < basin.se / 200).all()
         basin = replace(basin, point=basin.better) if is_short else basin
-    return Arrival(basin, int(steps))
+    return SearchResult(basin, int(steps))
 
 
-def _ranked(losses: Floats) -> Sequence[int]:
+def _rank_optima(losses: Floats) -> Sequence[int]:
     order = np.argsort(np.maximum(losses, losses.min() + TOLERANCE / 10), kind="stable")
     return [int(start) for start in order if np.isfinite(losses[start])]

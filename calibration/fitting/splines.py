@@ -3,20 +3,22 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from jaxsim.arrays import Floats
-from jaxsim.errors import ModelError
-from jaxsim.model.calibration import Curve
-from jaxsim.model.timeline import Timeline
+from jaxsim import ModelError
+from jaxsim.process.timeline import Timeline
+from jaxsim.toolkit import Floats
+from jaxsim.toolkit.models import CurveSpec
 
 CURVE_SPREAD = 2.0  # of a curve about its start, in logits: about as wide as its bounds
 _DECADE = 10.0  # roughness is per decade, whatever the number of knots
 
 
-def knots_and_grid(timeline: Timeline, spec: Curve, last_cycle: int) -> tuple[Floats, Floats]:
+def place_knots_and_grid(
+    timeline: Timeline, spec: CurveSpec, last_cycle: int
+) -> tuple[Floats, Floats]:
     """The knots, and the points between them at which the model reads the curve."""
-    if spec.over not in timeline.clock():
+    if spec.over not in timeline.list_clocks():
         raise ModelError("a curve over 'year' needs time.start_year")
-    clock = np.broadcast_to(timeline.clock()[spec.over], timeline.age.shape)
+    clock = np.broadcast_to(timeline.list_clocks()[spec.over], timeline.age.shape)
     knots = np.array(spec.knots)
     if isinstance(spec.knots, int):
         seen = clock[timeline.present & (timeline.cycle <= last_cycle)]
@@ -30,7 +32,7 @@ def knots_and_grid(timeline: Timeline, spec: Curve, last_cycle: int) -> tuple[Fl
     return knots, np.unique(np.clip(points, knots[0], knots[-1]))
 
 
-def spline_of(knots: Floats, grid: Floats, spec: Curve) -> tuple[Floats, Floats]:
+def build_spline(knots: Floats, grid: Floats, spec: CurveSpec) -> tuple[Floats, Floats]:
     """The natural cubic spline through values at the knots, and the precision of those values."""
     anchor = np.eye(len(knots)) / (len(knots) * CURVE_SPREAD**2)
     if len(knots) == 1:

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calibration.figures import labelled, lines_and_points
-from calibration.targets.figures import overlay, residuals
+from calibration.figures import label_series, plot_lines_and_points
+from calibration.targets.figures import plot_overlay, plot_residuals
 from calibration.targets.table import ALL
 
 if TYPE_CHECKING:
-    from jaxsim.report.page import Plot
+    from jaxsim.toolkit.pages import Plot
 
 _MOST_COMPARED = 4  # values, between optima
 
 
-def verdict(record: Mapping[str, Any], values: int, targets: int, arrived: int) -> str:
+def describe_verdict(record: Mapping[str, Any], values: int, targets: int, arrived: int) -> str:
     method = {"lbfgs": "L-BFGS", "adam": "Adam"}[record["options"]["method"]]
     return (
         f"{'Converged' if record['converged'] else 'DID NOT CONVERGE'}: {values:,} free "
@@ -26,23 +26,23 @@ def verdict(record: Mapping[str, Any], values: int, targets: int, arrived: int) 
     )
 
 
-def shown(
+def list_shown_tables(
     estimates: pd.DataFrame, source: str, optima: pd.DataFrame, holdout: pd.DataFrame | None
 ) -> dict[str, pd.DataFrame]:
     tables = {f"The best fit, with 95% intervals from {source}": estimates}
-    if len(separate := _side_by_side(optima, estimates)) > 1:
+    if len(separate := _place_side_by_side(optima, estimates)) > 1:
         tables[f"{len(separate)} separate optima"] = separate
     if holdout is not None:
         tables["Errors on the targets held out (for prevalence, 0.01 is one point)"] = holdout
     return tables
 
 
-def plots(compared: pd.DataFrame, curves: pd.DataFrame | None) -> list["Plot"]:
-    made = [overlay("fit", compared), residuals(compared)]
-    return made if curves is None else [*made, _curves(curves)]
+def list_plots(compared: pd.DataFrame, curves: pd.DataFrame | None) -> list["Plot"]:
+    made = [plot_overlay("fit", compared), plot_residuals(compared)]
+    return made if curves is None else [*made, _plot_curves(curves)]
 
 
-def _side_by_side(optima: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+def _place_side_by_side(optima: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
     """A row for each optimum, with the values that differ most between them."""
     optima = optima[optima["converged"].eq("yes")]
     values = optima.pivot(index="optimum", columns="parameter", values="value")
@@ -53,14 +53,14 @@ def _side_by_side(optima: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame
     return table.reset_index(allow_duplicates=True)
 
 
-def _curves(curves: pd.DataFrame) -> "Plot":
+def _plot_curves(curves: pd.DataFrame) -> "Plot":
     strata = list(curves.columns[1 : list(curves.columns).index("over")])
-    series = [own or "everyone" for own in labelled(curves.replace(ALL, ""), strata)]
+    series = [label or "everyone" for label in label_series(curves.replace(ALL, ""), strata)]
     lines = curves.assign(
         panel=curves["parameter"], series=series, x=curves["at"], y=curves["value"]
     )
     caption = "The curves, with 95% intervals."
-    plot = lines_and_points("curves", caption, lines, lines[:0], axes=("", ""), percent=False)
+    plot = plot_lines_and_points("curves", caption, lines, lines[:0], axes=("", ""), percent=False)
     clocks = curves.drop_duplicates("parameter")["over"]
     for panel, clock in zip(plot.figure.axes, clocks, strict=False):
         panel.set_xlabel(clock.title())

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from calibration.targets.table import SHARES
-from jaxsim.arrays import Mask
-from jaxsim.errors import ModelError, unknown
-from jaxsim.formula.tree import fold
-from jaxsim.model.scenario import Scenario
+from jaxsim import ModelError
+from jaxsim.toolkit import Mask, unknown
+from jaxsim.toolkit.formulas import normalise_label
+from jaxsim.toolkit.models import Scenario
 
 MOVES = ("incidence", "deaths")
 LIVING = "*"
@@ -19,7 +19,7 @@ OR_ITS_DEATH = " or its death"  # after a condition's name
 Membership: TypeAlias = Callable[[str], Mask]
 
 
-class Definition(NamedTuple):
+class TargetDefinition(NamedTuple):
     """Names are spelt as in the model, and empty where the target gives none."""
 
     measure: str
@@ -69,7 +69,9 @@ class Definition(NamedTuple):
             raise ModelError("the model cannot reach this target: no transition makes such a move")
 
 
-def define(target: Mapping[str, str], scenario: Scenario, groups: Collection[str]) -> Definition:
+def define(
+    target: Mapping[str, str], scenario: Scenario, groups: Collection[str]
+) -> TargetDefinition:
     """`groups` names all that can stand as a `state` or `among`."""
     state = _find_name(target["state"], groups, "state")
     among = _find_name(target["among"], groups, "state or group for 'among',")
@@ -79,20 +81,20 @@ def define(target: Mapping[str, str], scenario: Scenario, groups: Collection[str
     if measure == "incidence" and not state:
         raise ModelError("an incidence needs a 'state'")
     if measure not in (*SHARES, *MOVES):
-        outcomes = {fold(name): name for name in scenario.outcomes}
-        if fold(measure) not in outcomes:
+        outcomes = {normalise_label(name): name for name in scenario.outcomes}
+        if normalise_label(measure) not in outcomes:
             raise unknown("measure", measure, [*SHARES, *MOVES, *outcomes.values()])
-        measure = outcomes[fold(measure)]
+        measure = outcomes[normalise_label(measure)]
         if state or among or (is_population and target["age"]):
             what = "state" if state else "'among'" if among else "age in a population"
             raise ModelError(f"an outcome's total has no {what}. Write an outcome for that part")
-        return Definition(measure, "", "", "", is_outcome=True)
-    destination = state + OR_ITS_DEATH * (state in scenario.health.conditions)
-    return Definition(measure, state, among, destination)
+        return TargetDefinition(measure, "", "", "", is_outcome=True)
+    destination = state + OR_ITS_DEATH * (state in scenario.declared.conditions)
+    return TargetDefinition(measure, state, among, destination)
 
 
 def _find_name(written: str, names: Iterable[str], what: str) -> str:
-    spelling = {fold(name): name for name in names}
-    if written and fold(written) not in spelling:
+    spelling = {normalise_label(name): name for name in names}
+    if written and normalise_label(written) not in spelling:
         raise unknown(what, written, [name for name in spelling.values() if name != LIVING])
-    return written and spelling[fold(written)]
+    return written and spelling[normalise_label(written)]

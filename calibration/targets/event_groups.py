@@ -3,22 +3,19 @@
 The names are those of the joint states and their groups, which the engines with cycles run on.
 """
 
-import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from calibration.targets.definitions import LIVING, OR_ITS_DEATH, Membership
-from jaxsim.arrays import Integers, Mask
-from jaxsim.engines.event.terms import STATE, Hazard, sizes_of
-from jaxsim.model.scenario import Scenario
-
-_CAUSE = "cause of death"  # 0 for none or another, and else the condition's position from 1
-
-# The value for each of some people of their state, a trait or `_CAUSE`.
-Values = Callable[[str], Integers]
+from calibration.targets.definitions import OR_ITS_DEATH, Membership
+from jaxsim.passes.cycles import find_obstacles
+from jaxsim.passes.joint_states import list_dead_by_cause, list_joint_states, name_joint_state
+from jaxsim.process.observers import CAUSE_OF_DEATH, PersonValues, apply_events
+from jaxsim.process.variables import STATE
+from jaxsim.toolkit import Integers, Mask
+from jaxsim.toolkit.models import Scenario
 
 
 class _Profile(NamedTuple):
@@ -29,13 +26,11 @@ class _Profile(NamedTuple):
 
 
 class EventGroups:
-    def __init__(self, scenario: Scenario, hazards: Sequence[Hazard], joint_states: Sequence[str]):
-        """`joint_states` are named only if the model is small enough to have them."""
-        self.scenario, self.hazards = scenario, hazards
-        self._causes = [None, *scenario.health.conditions]
-        self.profiles = self._name_profiles(joint_states)
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._causes = scenario, [None, *scenario.conditions]
+        self.profiles = self._name_profiles()
 
-    def membership(self, values: Values) -> Membership:
+    def build_membership(self, values: PersonValues) -> Membership:
         values = cache(values)
 
         @cache
@@ -50,64 +45,51 @@ class EventGroups:
 
         return is_in
 
-    def before(self, traits: Values) -> Values:
-        """The living, and those who start dead, have no cause of death."""
-        return lambda name: np.zeros_like(traits(STATE)) if name == _CAUSE else traits(name)
-
-    def after(self, traits: Values, hazard: Integers, state: Integers) -> Values:
-        """Once each person's `hazard` has fired, and left them in `state`."""
-        cause = np.array([self._causes.index(h.condition) for h in self.hazards], int)[hazard]
-
-        def values(name: str) -> Integers:
-            if name in self._causes:  # no hazard of a condition leaves a survivor without it
-                return np.where(cause == self._causes.index(name), 1, traits(name))
-            return state if name == STATE else cause if name == _CAUSE else traits(name)
-
-        return values
-
-    def every_person(self, names: Iterable[str]) -> Membership:
+    def enumerate_people(self, names: Iterable[str]) -> Membership:
         """Of one person of each kind that some groups tell apart."""
-        return self.membership(self._combinations(names).__getitem__)
+        return self.build_membership(self._list_combinations(names).__getitem__)
 
-    def every_move(self, names: Iterable[str]) -> tuple[Membership, Membership]:
-        """Before and after each hazard, for one person of each such kind."""
-        people = self._combinations(names)
+    def enumerate_moves(self, names: Iterable[str]) -> tuple[Membership, Membership]:
+        """Before and after each event, for one person of each such kind."""
+        scenario, people = self.scenario, self._list_combinations(names)
         moves = [
             (person, number, to)
-            for number, hazard in enumerate(self.hazards)
+            for number, event in enumerate(scenario.events)
             for person, state in enumerate(people[STATE].tolist())
-            if state in hazard.rate.formulas and not people[_CAUSE][person]
-            for to in (hazard.to, state if hazard.is_event else None)
+            if event.state in (state, None) and state in scenario.states.living
+            if event.is_possible and not people[CAUSE_OF_DEATH][person]
+            for to in (event.to, state if event.can_be_survived else None)
             if to is not None
         ]
         chosen, fired, states = np.array(moves, int).reshape(-1, 3).T
-        before = {name: values[chosen] for name, values in people.items()}.__getitem__
-        return self.membership(before), self.membership(self.after(before, fired, states))
+        before = {name: values[chosen] for name, values in people.items()}
+        after = apply_events(
+            before.__getitem__, scenario.events, scenario.conditions, fired, states
+        )
+        return self.build_membership(before.__getitem__), self.build_membership(after)
 
-    def _combinations(self, names: Iterable[str]) -> dict[str, Integers]:
-        sizes = sizes_of(self.scenario) | {_CAUSE: len(self._causes)}
+    def _list_combinations(self, names: Iterable[str]) -> dict[str, Integers]:
+        sizes = self.scenario.sizes | {CAUSE_OF_DEATH: len(self._causes)}
         profiles = [profile for name in names if name for profile in self.profiles[name]]
-        used = list({STATE, _CAUSE}.union(*(profile.values for profile in profiles)))
+        used = list({STATE, CAUSE_OF_DEATH}.union(*(profile.values for profile in profiles)))
         grid = np.indices([sizes[name] for name in used]).reshape(len(used), -1)
         return dict(zip(used, grid, strict=True))
 
-    def _name_profiles(self, joint_states: Sequence[str]) -> dict[str, list[_Profile]]:
-        states, health = self.scenario.states, self.scenario.health
-        living = states.state_entry(LIVING).cells
-        named = {name: [_Profile(states.state_entry(name).cells, {})] for name in states.members}
-        for trait in health.attributes:
-            for value, level in enumerate(trait.levels or ()):
-                named[f"{trait.name} {level}"] = [_Profile(living, {trait.name: value})]
-        for state in states.dead if health.traits else ():
-            named[f"{state} (other causes)"] = [_Profile([states.position(state)], {_CAUSE: 0})]
-        for name, condition in health.conditions.items():
-            named[name] = named[name + OR_ITS_DEATH] = [_Profile(living, {name: 1})]
-            if condition.death is not None:
-                killed = _Profile([condition.death], {_CAUSE: self._causes.index(name)})
-                named[f"{states.names[condition.death]} ({name})"] = [killed]
-                named[name + OR_ITS_DEATH] = [*named[name], killed]
-        traits = [trait.name for trait in health.traits]
-        combinations = itertools.product(living, *(range(len(t.shares)) for t in health.traits))
-        for name, (position, *values) in zip(joint_states, combinations, strict=False):
-            named[name] = [_Profile([position], dict(zip(traits, values, strict=True)))]
+    def _name_profiles(self) -> dict[str, list[_Profile]]:
+        scenario, states = self.scenario, self.scenario.states
+        named = {
+            name: [_Profile(states.read_state_entry(name).cells, {})] for name in states.members
+        }
+        for trait in scenario.attributes:
+            for value, level in enumerate(trait.levels):
+                named[f"{trait.name} {level}"] = [_Profile(states.living, {trait.name: value})]
+        for name in scenario.conditions:
+            named[name] = named[name + OR_ITS_DEATH] = [_Profile(states.living, {name: 1})]
+        # The living are named in their combinations only if the model is small enough to have them.
+        list_joints = list_dead_by_cause if find_obstacles(scenario) else list_joint_states
+        for joint in list_joints(scenario) if scenario.traits else ():
+            values = joint.values or {CAUSE_OF_DEATH: self._causes.index(joint.cause)}
+            profile = named[name_joint_state(scenario, joint)] = [_Profile([joint.state], values)]
+            if joint.cause:
+                named[joint.cause + OR_ITS_DEATH] = named[joint.cause] + profile
         return named

@@ -9,23 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.targets.definitions import Definition, Membership
+from calibration.targets.definitions import Membership, TargetDefinition
 from calibration.targets.sums import ONE, Ratios, Weights, build_ratios
 from calibration.targets.table import SHARES, Targets
 from calibration.targets.windows import Coverage
-from jaxsim.arrays import Integers, Mask
-from jaxsim.errors import located
-from jaxsim.model.mirror import refuse_without_cycles
-from jaxsim.model.scenario import BASE, Scenario
-from jaxsim.model.states import Move
+from jaxsim.passes.cycles import require_cycles
+from jaxsim.process.process import BASE
+from jaxsim.process.states import Move
+from jaxsim.toolkit import Floats, Integers, Mask, key_path, locate_errors
+from jaxsim.toolkit.models import Scenario
+from jaxsim.toolkit.runs import ScenarioResult
 
 
 class ScenarioMeasures:
     """Of the targets of one scenario. Raises `ModelError` for one that it cannot reach."""
 
     def __init__(self, scenario: Scenario, targets: Targets) -> None:
-        with located(scenario.origin):
-            refuse_without_cycles(scenario)
+        require_cycles(scenario)
         self.scenario, states = scenario, len(scenario.states.names)
         self.outcomes: list[str] = []  # among the amounts
         self._counters: dict[tuple[tuple[Move, ...], str], str] = {}  # by moves and formula
@@ -33,9 +33,9 @@ class ScenarioMeasures:
         ages = targets.table[["age_lower", "age_upper"]].to_numpy().tolist()
         weights = []
         for number, definition in enumerate(coverage.definitions):
-            with located(targets.place(number)):
+            with locate_errors(targets.place(number)):
                 weights.append(self._weigh(definition, *ages[number]))
-        self.sums = coverage.sums(states)
+        self.sums = coverage.build_sums(states)
         self.ratios = build_ratios(coverage.window, weights, states + len(self.outcomes) + 1)
 
     def add_counters(self, scenario: Scenario) -> Scenario:
@@ -44,45 +44,52 @@ class ScenarioMeasures:
             name: replace(
                 scenario.outcomes["life_years"],
                 state={},
-                move=dict.fromkeys(moves, scenario.scope.formula(formula, name)),
+                move=dict.fromkeys(moves, scenario.scope.formula(formula, key_path(name))),
             )
             for (moves, formula), name in self._counters.items()
         }
         return replace(scenario, outcomes={**scenario.outcomes, **counters})
 
-    def _weigh(self, definition: Definition, youngest: float, oldest: float) -> Weights:
+    def sum_amounts(self, result: ScenarioResult) -> Floats:
+        """From a run of the scenario with its counters."""
+        positions = list(map(list(result.scenario.outcomes).index, self.outcomes))
+        return self.sums.sum_amounts(
+            np, result.people[..., None], result.accrued[..., positions, None]
+        )
+
+    def _weigh(self, definition: TargetDefinition, youngest: float, oldest: float) -> Weights:
         def weights(chosen: Mask, weight: float = 1.0) -> dict[int, float]:
             return dict.fromkeys(np.flatnonzero(chosen).tolist(), weight)
 
         if definition.is_outcome:
-            return {self._amount(definition.measure): 1.0}, {ONE: 1.0}
+            return {self._find_amount(definition.measure): 1.0}, {ONE: 1.0}
         timeline = self.scenario.timeline
-        is_in = self._membership(np.arange(len(self.scenario.states.names)))
+        is_in = self._build_membership(np.arange(len(self.scenario.states.names)))
         if definition.measure in SHARES:
             definition.check_share(is_in)
             return weights(definition.numerator(is_in)), weights(definition.denominator(is_in))
         moves = np.array(list(self.scenario.transitions), int).reshape(-1, 2)
-        ends = [self._membership(states) for states in moves.T]
+        ends = [self._build_membership(states) for states in moves.T]
         definition.check_moves(*ends)
         counted = tuple((a, b) for a, b in moves[definition.counts_move(*ends)].tolist())
         formula = "1"
         if timeline.ages and not np.isnan(youngest):  # outcomes are not kept by age
             formula = f"age >= {max(youngest, -1.0)!r} and age < {min(oldest, 1e6)!r}"
         name = f"moves counted for targets, {len(self._counters) + 1}"
-        counter = self._amount(self._counters.setdefault((counted, formula), name))
+        counter = self._find_amount(self._counters.setdefault((counted, formula), name))
         if definition.measure == "deaths":
             return {counter: 1.0}, {ONE: 1.0}
         return {counter: 1.0}, weights(definition.denominator(is_in), timeline.cycle_years)
 
-    def _membership(self, states: Integers) -> Membership:
+    def _build_membership(self, states: Integers) -> Membership:
         def is_in(name: str) -> Mask:
             members = np.zeros(len(self.scenario.states.names), bool)
-            members[self.scenario.states.state_entry(name).cells] = True
+            members[self.scenario.states.read_state_entry(name).cells] = True
             return members[states]
 
         return is_in
 
-    def _amount(self, outcome: str) -> int:
+    def _find_amount(self, outcome: str) -> int:
         if outcome not in self.outcomes:
             self.outcomes.append(outcome)
         return len(self.scenario.states.names) + self.outcomes.index(outcome)
@@ -93,9 +100,9 @@ class Measures:
 
     def __init__(self, scenarios: Mapping[str, Scenario], targets: Targets) -> None:
         self.scenario, self.targets = scenarios[BASE], targets
-        self._rows = targets.rows_by_scenario(scenarios)
+        self._rows = targets.split_rows_by_scenario(scenarios)
         self.parts = {
-            name: ScenarioMeasures(scenarios[name], targets.only(rows))
+            name: ScenarioMeasures(scenarios[name], targets.select(rows))
             for name, rows in self._rows.items()
         }
         count = len(targets.table)
@@ -110,10 +117,10 @@ class Measures:
             self.cycle_years[rows] = part.scenario.timeline.cycle_years
             self._cells += part.coverage.cells
         coverages = [part.coverage for part in self.parts.values()]
-        self.doubts = list(dict.fromkeys(text for part in coverages for text in part.doubts))
+        self.warnings = list(dict.fromkeys(text for part in coverages for text in part.warnings))
         self.notes = list(dict.fromkeys(text for part in coverages for text in part.notes))
 
-    def last_cycles(self, chosen: Mask) -> dict[str, int]:
+    def find_last_cycles(self, chosen: Mask) -> dict[str, int]:
         """The last row of each scenario's trace that some of the targets are about."""
         last_cell = np.array([cells[-1] for cells in self._cells])[self.ratios.window]
         return {
@@ -122,7 +129,7 @@ class Measures:
             if (rows & chosen).any()
         }
 
-    def counted_twice(self) -> list[str]:
+    def warn_of_double_counting(self) -> list[str]:
         """A total row beside its parts makes the same people count twice in a likelihood."""
         table = self.targets.table
         seen: dict[object, dict[int, int]] = defaultdict(dict)

@@ -9,9 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsim import limits
-from jaxsim.arrays import Array, Floats, Integers, Namespace
-from jaxsim.model.timeline import Timeline
+from jaxsim.process.timeline import Timeline
+from jaxsim.toolkit import Array, Floats, Integers, Namespace, limits
 
 ONE = -1  # the position of the number 1 among the amounts
 Weights: TypeAlias = tuple[Mapping[int, float], Mapping[int, float]]  # above and below the line
@@ -22,21 +21,21 @@ class Ratios(NamedTuple):
     numerator: Floats  # [ratio, amount]
     denominator: Floats
 
-    def of(self, xp: Namespace, amounts: Array) -> tuple[Array, Array]:
+    def evaluate(self, xp: Namespace, amounts: Array) -> tuple[Array, Array]:
         """[ratio, draw], and where it is defined. Elsewhere it is 0, with a finite gradient."""
-        own = amounts[self.window]
-        above, below = ((own * w[..., None]).sum(axis=1) for w in self[1:])
+        in_window = amounts[self.window]
+        above, below = ((in_window * w[..., None]).sum(axis=1) for w in self[1:])
         return above / xp.where(below > 1e-150, below, 1.0), below > 1e-150
 
 
-class Sums(NamedTuple):
+class WindowSums(NamedTuple):
     """Pairs of a window and a flat place in the trace, or in the outcomes by row and stratum."""
 
     cells: Integers  # [2, pair]
     rows: Integers
     ones: Floats  # [window]
 
-    def amounts(self, xp: Namespace, people: Array, totals: Array) -> Array:
+    def sum_amounts(self, xp: Namespace, people: Array, totals: Array) -> Array:
         """[window, amount, draw] from [row, cohort or stratum, state or outcome, draw]."""
         parts = []
         for (window, place), values in ((self.cells, people), (self.rows, totals)):
@@ -57,14 +56,14 @@ def build_ratios(windows: Integers, weights: Sequence[Weights], amounts: int) ->
     return Ratios(windows, *dense)
 
 
-def build_sums(timeline: Timeline, windows: Sequence[Integers], states: int) -> Sums:
+def build_sums(timeline: Timeline, windows: Sequence[Integers], states: int) -> WindowSums:
     """Each window lists flat cells of [row, cohort]."""
     size = sum(map(len, windows)) * states
     limits.refuse_above(limits.CELLS, size, "cells of the trace that targets cover")
     window = np.repeat(np.arange(len(windows)), list(map(len, windows)))
     row, cohort = np.divmod(cells := np.concatenate(windows), timeline.cohorts)
     rows = np.stack([window, row * len(timeline.combinations) + timeline.stratum[cohort]])
-    return Sums(np.stack([window, cells]), np.unique(rows, axis=1), np.ones(len(windows)))
+    return WindowSums(np.stack([window, cells]), np.unique(rows, axis=1), np.ones(len(windows)))
 
 
 def stack_amounts(xp: Namespace, amounts: Sequence[Array]) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsim.arrays import Floats, Mask
-from jaxsim.errors import ModelError, listed, quoted
-from jaxsim.model.scenario import BASE
-from jaxsim.tables.reader import Sheet
+from jaxsim import ModelError
+from jaxsim.process.process import BASE
+from jaxsim.toolkit import Floats, Mask, join_names, quote
+from jaxsim.toolkit.data import DataSheet
 
 ALL = "all"
 CLOCKS = ("age", "year", "cycle")
@@ -41,9 +41,9 @@ class Targets:
 
     table: pd.DataFrame
     strata: tuple[str, ...]
-    sheet: Sheet
+    sheet: DataSheet
     notes: tuple[str, ...] = ()  # what was left out or filled in, for the user to see
-    sources: tuple[Sheet, ...] = ()  # any declaration's file, and then `sheet`
+    sources: tuple[DataSheet, ...] = ()  # any declaration's file, and then `sheet`
     warnings: tuple[str, ...] = ()  # of what the file says to no effect, for the user to see
     unread: Mapping[str, Set[str]] = field(default_factory=dict)  # such columns, and their words
 
@@ -74,7 +74,7 @@ class Targets:
 
     @property
     def files(self) -> list[Path]:
-        return [own.path for own in self.sources if own.path]
+        return [source.path for source in self.sources if source.path]
 
     def place(self, target: int) -> str:
         return f"{self.origin}, {self.sheet.line(self.table['row'].iloc[target])}"
@@ -89,12 +89,12 @@ class Targets:
         cause = "the model cannot reach this target: it has nobody to measure it in"
         self.refuse(~defined, cause + advice)
 
-    def rows_by_scenario(self, scenarios: Iterable[str]) -> dict[str, Mask]:
+    def split_rows_by_scenario(self, scenarios: Iterable[str]) -> dict[str, Mask]:
         """Of those of the `scenarios` that have targets, in their order."""
         rows = {name: self.table["scenario"].eq(name).to_numpy() for name in scenarios}
         return {name: chosen for name, chosen in rows.items() if chosen.any()}
 
-    def written(self) -> pd.DataFrame:
+    def tabulate_as_given(self) -> pd.DataFrame:
         """The columns of a targets file, without the optional ones that say nothing."""
         surveys = ["survey"] * bool(self.table["survey"].ne("").any())
         effects = ["design_effect"] * bool(self.table["design_effect"].ne(1).any())
@@ -102,11 +102,11 @@ class Targets:
         keys = [*scenario, *self.strata, *self.clocks, *surveys, "measure", "state", *among]
         return self.table[[*keys, "value", "n", "se", *effects]]
 
-    def only(self, kept: Mask) -> "Targets":
+    def select(self, kept: Mask) -> "Targets":
         return replace(self, table=self.table[kept].reset_index(drop=True))
 
 
-def effective_sizes(table: pd.DataFrame) -> Floats:
+def compute_effective_sizes(table: pd.DataFrame) -> Floats:
     """`n`, or the size that a sample's errors imply if that is less, over the design effect."""
     variances = pd.DataFrame(
         {"simple": table["value"] * (1 - table["value"]), "design": table["se"] ** 2}
@@ -135,17 +135,19 @@ def refuse_invalid(targets: Targets) -> None:
         table["measure"].eq("prevalence") & table["state"].eq(""), "a prevalence needs a 'state'"
     )
     for target in np.flatnonzero(table.duplicated(["sample", "state"]))[:1]:
-        own = table.iloc[target]
-        first = table[table["sample"].eq(own["sample"]) & table["state"].eq(own["state"])].iloc[0]
-        keys = listed([*targets.qualifiers, *targets.strata, *targets.clocks, "measure", "state"])
+        row = table.iloc[target]
+        first = table[table["sample"].eq(row["sample"]) & table["state"].eq(row["state"])].iloc[0]
+        keys = join_names(
+            [*targets.qualifiers, *targets.strata, *targets.clocks, "measure", "state"]
+        )
         advice = "Leave one out, or tell separate surveys apart in a column 'survey'"
         unread = sorted(sheet.columns.keys() - {*table, *sheet.repeated})
         for column in filter(sheet.holds_text, unread):
             texts = sheet.texts(column)
-            if texts[own["row"]].casefold() != texts[first["row"]].casefold():
+            if texts[row["row"]].casefold() != texts[first["row"]].casefold():
                 advice += f". They differ in '{column}': if that is a stratum, rename the column"
                 break
         raise ModelError(
-            f"{targets.place(target)}: the target {quoted(own['state'] or own['measure'])} stands "
+            f"{targets.place(target)}: the target {quote(row['state'] or row['measure'])} stands "
             f"in {targets.sheet.line(first['row'])} already, with the same {keys}. {advice}"
         )

@@ -7,11 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibration.targets.table import ALL, COLUMNS, SHARES, Targets
-from jaxsim.errors import listed
-from jaxsim.formula.tree import fold
-from jaxsim.model.calibration import Declaration
-from jaxsim.tables.cells import text_of
-from jaxsim.tables.reader import Sheet, column_name
+from jaxsim.toolkit import join_names
+from jaxsim.toolkit.data import DataSheet, normalise_header, read_text
+from jaxsim.toolkit.formulas import normalise_label
+from jaxsim.toolkit.models import TargetsSpec
 
 _DESCRIPTIVE = re.compile(
     r"(note|source|comment|remark|reference|citation|description|label|url|doi)s?(_.*|\d+)?"
@@ -27,26 +26,26 @@ _ADVICE = {
 _OF_LONG_TABLES = ("state", "value", "se")
 
 
-def unread_columns(targets: Targets, declared: Declaration) -> dict[str, set[str]]:
+def warn_of_unread_columns(targets: Targets, declared: TargetsSpec) -> dict[str, set[str]]:
     """The folded words of each column that is neither read, descriptive nor empty."""
     read = {*COLUMNS, *targets.strata, *declared.columns.values()}
     if declared.states:
         read -= set(_OF_LONG_TABLES)
         read |= {name for names in declared.states.values() for name in names}
-    read = set(map(column_name, read))
-    filters = set(map(column_name, [*declared.keep, *declared.leave_out]))
+    read = set(map(normalise_header, read))
+    filters = set(map(normalise_header, [*declared.keep, *declared.leave_out]))
     unread = {}
     for name, cells in targets.sheet.columns.items():
         if name in read or _DESCRIPTIVE.fullmatch(name):
             continue
-        words = {fold(text_of(cell)) for cell in set(cells)}
+        words = {normalise_label(read_text(cell)) for cell in set(cells)}
         is_settled = name in filters and len(words) == 1
         if words - {"", "na", ALL} and not is_settled and not _repeats_se(targets, name):
             unread[name] = words
     return unread
 
 
-def report_unread(targets: Targets, declared: Declaration) -> tuple[list[str], list[str]]:
+def report_unread(targets: Targets, declared: TargetsSpec) -> tuple[list[str], list[str]]:
     """Warnings and notes. A wide table's other numbers are most likely other states."""
     sheet, warnings, spare = targets.sheet, [], []
     # Short names resemble too much: `sex` is no misspelt `se`.
@@ -65,14 +64,14 @@ def report_unread(targets: Targets, declared: Declaration) -> tuple[list[str], l
             f"the rows, call it 'note_{name}'"
         )
         warnings.append(f"{targets.origin}: the column '{name}' is ignored. {advice}")
-    notes = [f"{targets.origin}: these columns are not read: {listed(spare)}"] * bool(spare)
-    return [*warnings, *_unread_cells(targets, declared)], [
+    notes = [f"{targets.origin}: these columns are not read: {join_names(spare)}"] * bool(spare)
+    return [*warnings, *_warn_of_unread_cells(targets, declared)], [
         *notes,
-        *_unused_levels(sheet, declared),
+        *_warn_of_unused_levels(sheet, declared),
     ]
 
 
-def _holds_words(sheet: Sheet, column: str) -> bool:
+def _holds_words(sheet: DataSheet, column: str) -> bool:
     return column in sheet.repeated or sheet.holds_text(column)
 
 
@@ -85,7 +84,7 @@ def _repeats_se(targets: Targets, column: str) -> bool:
     return bool((table["se"].notna() | np.isnan(ends)).all())
 
 
-def _unread_cells(targets: Targets, declared: Declaration) -> Iterator[str]:
+def _warn_of_unread_cells(targets: Targets, declared: TargetsSpec) -> Iterator[str]:
     table = targets.table
     is_total = ~table["measure"].isin([*SHARES, "incidence"])
     has_size = table["n"].notna()
@@ -109,8 +108,12 @@ def _unread_cells(targets: Targets, declared: Declaration) -> Iterator[str]:
             yield f"{targets.place(target)}: {cause}{others}"
 
 
-def _unused_levels(sheet: Sheet, declared: Declaration) -> Iterator[str]:
+def _warn_of_unused_levels(sheet: DataSheet, declared: TargetsSpec) -> Iterator[str]:
     for column, levels in declared.levels.items():
-        words = {fold(text_of(cell)) for cell in sheet.columns.get(column_name(column), ())}
-        if absent := [word for word in levels if fold(word) not in words]:
-            yield f"{sheet.origin}: no row has {column} = {listed(absent)}, which 'levels' names"
+        words = {
+            normalise_label(read_text(cell))
+            for cell in sheet.columns.get(normalise_header(column), ())
+        }
+        if absent := [word for word in levels if normalise_label(word) not in words]:
+            levels = join_names(absent)
+            yield f"{sheet.origin}: no row has {column} = {levels}, which 'levels' names"

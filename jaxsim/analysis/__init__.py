@@ -1,1 +1,1 @@
-"""From what the engines count to the tables of a result."""
+"""What results say of a decision, and of the inputs that it rests on."""

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.arrays import Floats, Integers
+from jaxsim.data.table import Table
+from jaxsim.formula.constants import evaluate_scalar
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number
-from jaxsim.model.constants import scalar
-from jaxsim.model.scenario import Scenario
-from jaxsim.tables.table import Table
+from jaxsim.location import key_path
+from jaxsim.lowering.scenario import Scenario
 
 
 class Pick(NamedTuple):
@@ -29,11 +30,13 @@ def find_picks(scenario: Scenario) -> list[Pick]:
     for name, spec in scenario.spec.parameters.items():
         if spec.dist != "uniform" or not spec.range:
             continue
-        low, high = (scalar(scope.formula(end, name), scope) for end in spec.range)
+        low, high = (
+            evaluate_scalar(scope.formula(end, key_path(name)), scope) for end in spec.range
+        )
         if low not in (0, 1) or high % 1:
             continue
-        trees = [formula.tree for formula in scope._resolved.values() if name in formula.uses]
-        uses = _picks_in(name, trees)
+        trees = [formula.tree for formula in scope.resolved if name in formula.uses]
+        uses = _list_picks(name, trees)
         if all(_numbers_rows(scenario.tables[p.lookup.table], p.key, low, high) for p in uses):
             picks += uses
     return picks
@@ -57,10 +60,10 @@ def walk(trees: Iterable[Node]) -> Iterator[Node]:
         if (node := waiting.pop()) not in seen:
             seen.add(node)
             yield node
-            waiting += reversed(_children(node))
+            waiting += reversed(_list_children(node))
 
 
-def _children(node: Node) -> list[Node]:
+def _list_children(node: Node) -> list[Node]:
     match node:
         case Call(_, arguments):
             return list(arguments)
@@ -71,7 +74,7 @@ def _children(node: Node) -> list[Node]:
     return []
 
 
-def _picks_in(index: str, trees: list[Node]) -> list[Pick]:
+def _list_picks(index: str, trees: list[Node]) -> list[Pick]:
     """None at all if the parameter has any other use."""
 
     def is_index(node: Node) -> bool:
@@ -90,7 +93,7 @@ def _picks_in(index: str, trees: list[Node]) -> list[Pick]:
                 picks += [(node, key) for key, tree in keys if is_index(tree)]
             case Call("==" | "!=", (_, Number())) | Call("floor"):
                 pass
-            case _ if any(map(is_index, _children(node))):
+            case _ if any(map(is_index, _list_children(node))):
                 return []
     if any(map(is_index, trees)):
         return []

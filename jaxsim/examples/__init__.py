@@ -7,11 +7,11 @@ from jaxsim.errors import unknown
 FOLDER = Path(__file__).parent
 
 
-def names() -> list[str]:
+def list_names() -> list[str]:
     return sorted(file.parent.name for file in FOLDER.glob("*/model.toml"))
 
 
-def path(name: str) -> Path:
-    if name not in names():
-        raise unknown("example", name, names())
+def get_path(name: str) -> Path:
+    if name not in list_names():
+        raise unknown("example", name, list_names())
     return FOLDER / name / "model.toml"

@@ -7,17 +7,16 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.arrays import Floats, Mask
-from jaxsim.formula import curves
-from jaxsim.formula.builder import Builder, Value, Varying, Whole, fixed
-from jaxsim.formula.functions import CURVES
+from jaxsim.formula.builder import Builder, PerDraw, TableOperand, Value, fill_grid
+from jaxsim.formula.curves import CURVES
 from jaxsim.formula.recursion import recursive
 from jaxsim.formula.scope import Scope
-from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, fold
+from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, normalise_label
 
 EVERYWHERE = np.ones((1, 1, 1), bool)
 
 
-def padded(column: Floats) -> Floats:
+def pad_column(column: Floats) -> Floats:
     """A column with the two rows that `RowIndex` adds: a lacking transition, and a gap."""
     ends = np.broadcast_to(np.array([0.0, np.nan]), (*column.shape[:0:-1], 2)).T
     return np.concatenate([column, ends])
@@ -33,22 +32,24 @@ class Compiler:
         self._codes: dict[str, int] = {}
         self._spellings: list[str] = []
 
-    def codes(self, texts: Sequence[str]) -> Floats:
+    def encode(self, texts: Sequence[str]) -> Floats:
         """Text is evaluated as a number that stands for it."""
         for text in dict.fromkeys(texts):
-            if self._codes.setdefault(fold(text), len(self._codes)) == len(self._spellings):
+            if self._codes.setdefault(normalise_label(text), len(self._codes)) == len(
+                self._spellings
+            ):
                 self._spellings.append(text)
-        return np.array([self._codes[fold(text)] for text in texts], dtype=float)
+        return np.array([self._codes[normalise_label(text)] for text in texts], dtype=float)
 
-    def text(self, code: float) -> str:
+    def decode(self, code: float) -> str:
         return self._spellings[int(code)]
 
-    def positions(self, levels: Mapping[str, int]) -> Floats:
+    def find_positions(self, levels: Mapping[str, int]) -> Floats:
         """For each code so far, its position among a key's levels."""
         return np.array([levels.get(text, 0) for text in self._codes], dtype=float)
 
 
-class Place:
+class EvaluationContext:
     """Where formulas are evaluated: the variables' values on a grid of cells."""
 
     def __init__(self, compiler: Compiler, variables: Mapping[str, Value]) -> None:
@@ -66,48 +67,50 @@ class Place:
             self._known[key] = self._evaluate(node, needed)
         return self._known[key]
 
-    def cell(self, *position: int) -> "Place":
+    def select_cell(self, *position: int) -> "EvaluationContext":
         """One cell of the grid, without the variables that are not known yet."""
         variables = {}
         for name, values in self.variables.items():
             if isinstance(values, np.ndarray):
                 at = tuple(p if n > 1 else 0 for p, n in zip(position, values.shape, strict=True))
-                variables[name] = fixed(values[at])
-        return Place(self.compiler, variables)
+                variables[name] = fill_grid(values[at])
+        return EvaluationContext(self.compiler, variables)
 
-    def only_where(self, needed: Mask, node: Node) -> Value:
+    def evaluate_where(self, needed: Mask, node: Node) -> Value:
         """The node's value in the needed cells, and 0 in the others."""
         if not needed.any():
-            return fixed(0.0)
+            return fill_grid(0.0)
         value = self.evaluate(node, needed)
         if needed.all():
             return value
-        return self.builder.select([needed, ~needed], [value, fixed(0.0)], EVERYWHERE)
+        return self.builder.select([needed, ~needed], [value, fill_grid(0.0)], EVERYWHERE)
 
-    def row_of(self, lookup: Lookup, needed: Mask = EVERYWHERE) -> Value:
+    def find_row(self, lookup: Lookup, needed: Mask = EVERYWHERE) -> Value:
         index = self.scope.tables[lookup.table].index(self.scope.text_keys[lookup])
         apply = self.builder.apply
-        cell: Value = fixed(0.0)
+        cell: Value = fill_grid(0.0)
         for (_, tree), axis, length in zip(lookup.keys, index.axes, index.rows.shape, strict=True):
             key = self.evaluate(tree, needed)
             if isinstance(axis, np.ndarray):
-                position = apply("band", [Whole(axis), key], needed)
+                position = apply("band", [TableOperand(axis), key], needed)
             else:
-                position = apply("take", [Whole(self.compiler.positions(axis)), key], needed)
-            cell = apply("+", [apply("*", [cell, fixed(length)], needed), position], needed)
-        return apply("take", [Whole(index.rows.ravel().astype(float)), cell], needed)
+                position = apply(
+                    "take", [TableOperand(self.compiler.find_positions(axis)), key], needed
+                )
+            cell = apply("+", [apply("*", [cell, fill_grid(length)], needed), position], needed)
+        return apply("take", [TableOperand(index.rows.ravel().astype(float)), cell], needed)
 
     @recursive
     def _evaluate(self, node: Node, needed: Mask) -> Value:
         match node:
             case Number(value):
-                return fixed(value)
+                return fill_grid(value)
             case Text(text):
-                return fixed(self.compiler.codes([text])[0])
+                return fill_grid(self.compiler.encode([text])[0])
             case Name(name) if name in self.variables:
                 return self.variables[name]
             case Name(name) if name in self.compiler.varying:
-                return self.builder.input(name)
+                return self.builder.add_input(name)
             case Name(name):
                 return self.evaluate(self.scope.definition(name).tree, needed)
             case Call(function, arguments):
@@ -119,29 +122,29 @@ class Place:
                 return self._choose(node, needed)
 
     def _call(self, function: str, operands: Sequence[Value], needed: Mask) -> Value:
-        def do(operation: str, *own: Value) -> Value:
-            return self.builder.apply(operation, own, needed)
+        def do(operation: str, *parts: Value) -> Value:
+            return self.builder.apply(operation, parts, needed)
 
-        is_curve = function in CURVES
-        return getattr(curves, function)(do, *operands) if is_curve else do(function, *operands)
+        curve = CURVES.get(function)
+        return curve.in_parts(do, *operands) if curve else do(function, *operands)
 
     def _lookup(self, lookup: Lookup, needed: Mask) -> Value:
-        row = self.row_of(lookup, needed)
+        row = self.find_row(lookup, needed)
         column = self.scope.tables[lookup.table].column(lookup.column)
-        name = f"{lookup.table}.{lookup.column}"
-        values: Floats | Varying
+        name = lookup.reference
+        values: Floats | PerDraw
         if column.numbers is None:
             codes = np.where(
-                [bool(t) for t in column.texts], self.compiler.codes(column.texts), np.nan
+                [bool(t) for t in column.texts], self.compiler.encode(column.texts), np.nan
             )
             values = np.append(codes, [np.nan, np.nan])
         elif name in self.compiler.varying:
-            values = self.builder.input(name, len(column.numbers) + 2)
+            values = self.builder.add_input(name, len(column.numbers) + 2)
             if isinstance(row, np.ndarray):
                 return replace(values, index=np.nan_to_num(row, nan=values.rows - 1).astype(int))
         else:
-            values = padded(column.numbers)
-        return self.builder.apply("take", [Whole(values), row], needed)
+            values = pad_column(column.numbers)
+        return self.builder.apply("take", [TableOperand(values), row], needed)
 
     def _choose(self, choice: Choice, needed: Mask) -> Value:
         """Settle the conditions that are known now, and leave the rest to the program."""
@@ -166,7 +169,7 @@ class Place:
                 masks.append(undecided)
                 values.append(self.evaluate(choice.default, needed & undecided))
         if not values:
-            return fixed(np.nan)
+            return fill_grid(np.nan)
         if (masks[0] | ~needed).all():
             return values[0]
         return self.builder.select(masks, values, needed)
@@ -174,5 +177,5 @@ class Place:
     def _choose_later(self, choice: Choice, first: int, needed: Mask) -> Value:
         pairs = zip(choice.conditions[first:], choice.branches[first:], strict=True)
         cases = [self.evaluate(tree, needed) for pair in pairs for tree in pair]
-        default = self.evaluate(choice.default, needed) if choice.default else fixed(np.nan)
+        default = self.evaluate(choice.default, needed) if choice.default else fill_grid(np.nan)
         return self.builder.apply("choose", [*cases, default], needed)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsim.arrays import Array
-from jaxsim.formula.functions import LINEAR, NONLINEAR
+from jaxsim.formula.operations import LINEAR, NONLINEAR
 
 
 @cache
-def differentiable(name: str) -> Callable[..., Array]:
+def make_differentiable(name: str) -> Callable[..., Array]:
     """The operation `name` on JAX arrays."""
     if name in LINEAR:
         return partial(LINEAR[name], jnp)

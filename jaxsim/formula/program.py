@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.arrays import Array, Namespace, at, computed_once
-from jaxsim.formula.functions import OPERATIONS
+from jaxsim.arrays import Array, Namespace, at, compute_once
+from jaxsim.formula.operations import OPERATIONS
 
 _MANY_DRAWS = 64
 
@@ -52,19 +52,19 @@ class Evaluation:
         self.draws: int = max((values.shape[1] for values in inputs.values()), default=1)
         self.values: list[Array] = []
         for step in steps:
-            self.values.append(None if step.late else self._early(step, inputs))
+            self.values.append(None if step.late else self._run_early(step, inputs))
 
-    def whole(self, field: Field) -> Array:
+    def read_whole(self, field: Field) -> Array:
         """[row or 1, cohort, entry, draws or 1] of a field that has no late steps."""
         assert not field.late
-        return self._gathered(field.early)
+        return self._gather(field.early)
 
-    def row(self, field: Field, row: Array, late: Mapping[str, Array]) -> Array:
+    def read_row(self, field: Field, row: Array, late: Mapping[str, Array]) -> Array:
         """[cohort, entry, times in state or 1, draws or 1] in one row, as is each of `late`."""
-        result = self._gathered_row(field.early, row)
+        result = self._gather_row(field.early, row)
         known: dict[int, Array] = {}
         for step, entries in field.late:
-            value = self._late(step, row, late, known)
+            value = self._run_late(step, row, late, known)
             shape = (*result.shape[:2], *np.broadcast_shapes(result.shape[2:], value.shape[2:]))
             result = self.xp.array(self.xp.broadcast_to(result, shape))
             if self.xp is np:
@@ -73,26 +73,26 @@ class Evaluation:
                 result = result.at[:, self.constants[entries]].set(value)
         return result
 
-    def _early(self, step: Step, inputs: Mapping[str, Array]) -> Array:
+    def _run_early(self, step: Step, inputs: Mapping[str, Array]) -> Array:
         if step.operation == "constant":
             return self.constants[step.argument]
         if step.operation == "input":
             return inputs[step.argument]
-        operands = [self._gathered(operand) for operand in step.operands]
+        operands = [self._gather(operand) for operand in step.operands]
         if step.operation == "stack":
-            return self._stacked(operands)
+            return self._stack(operands)
         return self.apply(step.operation, operands)
 
-    def _stacked(self, parts: list[Array]) -> Array:
+    def _stack(self, parts: list[Array]) -> Array:
         xp, draws = self.xp, max(part.shape[1] for part in parts)
         parts = [xp.broadcast_to(part, (len(part), draws)) for part in parts]
         if xp is np or draws < _MANY_DRAWS:
             return xp.concatenate(parts)
         # XLA vectorises nothing that it fuses with a concatenation.
         one = parts[-1][0, 0]
-        return computed_once(parts, always=xp.isnan(one) | (one == one), then=xp.concatenate)
+        return compute_once(parts, always=xp.isnan(one) | (one == one), then=xp.concatenate)
 
-    def _late(
+    def _run_late(
         self, number: int, row: Array, late: Mapping[str, Array], known: dict[int, Array]
     ) -> Array:
         pending = [number]
@@ -107,26 +107,24 @@ class Evaluation:
                 pending += [current, *reversed(missing)]
             else:
                 operands = [
-                    known[operand.step]
-                    if operand.step in needs
-                    else self._gathered_row(operand, row)
+                    known[operand.step] if operand.step in needs else self._gather_row(operand, row)
                     for operand in step.operands
                 ]
                 known[current] = self.apply(step.operation, operands)
         return known[number]
 
-    def _gathered(self, operand: Operand) -> Array:
+    def _gather(self, operand: Operand) -> Array:
         values = self.values[operand.step]
-        return values if operand.gather is None else self._pick(values, self._index(operand))
+        return values if operand.gather is None else self._pick(values, self._get_index(operand))
 
-    def _gathered_row(self, operand: Operand, row: Array) -> Array:
+    def _gather_row(self, operand: Operand, row: Array) -> Array:
         values = self.values[operand.step]
         if operand.gather is None:
             return values
-        index = self._index(operand)
+        index = self._get_index(operand)
         return self._pick(values, index[row if len(index) > 1 else 0])[:, :, None, :]
 
-    def _index(self, operand: Operand) -> Array:
+    def _get_index(self, operand: Operand) -> Array:
         assert operand.gather is not None
         return self.constants[operand.gather]
 
@@ -136,9 +134,9 @@ class Evaluation:
     def apply(self, operation: str, operands: list[Array]) -> Array:
         if self.xp is np:
             return compute(operation, *operands)
-        from jaxsim.formula.derivatives import differentiable
+        from jaxsim.formula.derivatives import make_differentiable
 
-        return differentiable(operation)(*operands)
+        return make_differentiable(operation)(*operands)
 
 
 def compute(operation: str, *operands: Array) -> Array:

@@ -30,7 +30,7 @@ def recursive(function: Callable[P, T]) -> Callable[P, T]:
 
 def _is_deep() -> bool:
     try:
-        sys._getframe(sys.getrecursionlimit() // 2)
+        sys._getframe(sys.getrecursionlimit() // 2)  # noqa: SLF001
     except ValueError:
         return False
     return True

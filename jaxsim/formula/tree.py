@@ -6,6 +6,8 @@ Nodes compare by identity, so a subtree that several formulas share is handled o
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from jaxsim.formula.references import ColumnReference
+
 
 @dataclass(frozen=True, eq=False)
 class Number:
@@ -38,6 +40,10 @@ class Lookup:
     column: str
     keys: tuple[tuple[str, "Node"], ...]
 
+    @property
+    def reference(self) -> ColumnReference:
+        return ColumnReference(self.table, self.column)
+
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -51,6 +57,6 @@ class Choice:
 Node: TypeAlias = Number | Text | Name | Call | Lookup | Choice
 
 
-def fold(text: str) -> str:
+def normalise_label(text: str) -> str:
     """Text as it is compared: without regard to case or outer spaces."""
     return text.strip().casefold()

@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jaxsim.report.fonts import MAIN_FONT, add_fallback_fonts
-from jaxsim.report.wording import display_width, shortened
+from jaxsim.report.wording import measure_display_width, shorten
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -46,7 +46,7 @@ _STYLE: Any = {
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def use_style() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # A page gives one warning for all such letters.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -57,16 +57,16 @@ class StyledFigure(Figure):
     """Keeps its style wherever it is drawn, and shows in a notebook without pyplot."""
 
     def draw(self, renderer: Any) -> None:
-        with styled():
+        with use_style():
             add_fallback_fonts(self)
             super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
-        return rendered(self, "png")
+        return render_figure(self, "png")
 
 
 @contextmanager
-def panels(
+def open_panels(
     titles: Sequence[str],
     x: str,
     y: str,
@@ -81,38 +81,38 @@ def panels(
     """A figure with a panel for each title, and a key to `line_style(0)`, `line_style(1)`, ...
 
     Draw inside the block, where the style holds. `x` and `y` name the axes. With `marker` the key
-    is to `point_style`, and with `colours` to those.
+    is to `choose_point_style`, and with `colours` to those.
     """
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
-    key = [shortened(name, 40) for name in key]
-    widest = max(map(display_width, key), default=0)
+    key = [shorten(name, 40) for name in key]
+    widest = max(map(measure_display_width, key), default=0)
     across = max(1, min(len(key), int(WIDTH / (0.7 + 0.075 * widest))))
     above = _ABOVE if any(titles) else 0.15
     pitch = above + height + _BELOW
     whole = rows * pitch + _KEY_ROW * -(-len(key) // across) + 0.1 * bool(key)
     gap = 0.7
     width = (WIDTH - left - _RIGHT - gap * (columns - 1)) / columns
-    with styled():
+    with use_style():
         figure, made = StyledFigure(figsize=(WIDTH, whole), dpi=130), []
         for number, title in enumerate(titles):
             row, column = divmod(number, columns)
             corner = (left + column * (width + gap)) / WIDTH, whole - row * pitch - above - height
             panel = figure.add_axes((corner[0], corner[1] / whole, width / WIDTH, height / whole))
-            panel.set_title(shortened(title, int(12 * width)))
-            panel.set_xlabel(shortened(x, 90))
-            panel.set_ylabel("" if column else shortened(y, int(15 * height)))
+            panel.set_title(shorten(title, int(12 * width)))
+            panel.set_xlabel(shorten(x, 90))
+            panel.set_ylabel("" if column else shorten(y, int(15 * height)))
             panel.xaxis.set_label_coords(0.5, -0.28 / height)
             panel.yaxis.set_label_coords(-(left - 0.2) / width, 0.5)
             for axis, length in ((panel.xaxis, width), (panel.yaxis, 1.5 * height)):
                 axis.set_major_locator(MaxNLocator(min(7, int(length) + 2), steps=[1, 2, 5, 10]))
-                axis.set_major_formatter(lambda value, _: tick(value))
+                axis.set_major_formatter(lambda value, _: format_tick(value))
             if x == "Year":
                 panel.xaxis.set_major_formatter("{x:z.8g}")
             made.append(panel)
         if key:
-            style = point_style if marker else line_style
-            handles = [Line2D([], [], color=own, lw=8) for own in colours] or [
+            style = choose_point_style if marker else choose_line_style
+            handles = [Line2D([], [], color=colour, lw=8) for colour in colours] or [
                 Line2D([], [], **style(number)) for number in range(len(key))
             ]
             figure.legend(handles, key, loc="lower center", ncols=across, borderaxespad=0.1)
@@ -120,28 +120,28 @@ def panels(
 
 
 @contextmanager
-def bars(names: Sequence[str], x: str, **key: Any) -> Iterator[tuple[Figure, Axes]]:
+def open_bars(names: Sequence[str], x: str, **key: Any) -> Iterator[tuple[Figure, Axes]]:
     """A panel with a row for each name, at 0, 1, ... from the top."""
-    names = [shortened(name, 44) for name in names]
-    left, height = 0.4 + 0.075 * max(8, *map(display_width, names)), 0.2 + 0.24 * len(names)
-    with panels([""], x, "", height=height, left=left, **key) as (figure, [panel]):
+    names = [shorten(name, 44) for name in names]
+    left, height = 0.4 + 0.075 * max(8, *map(measure_display_width, names)), 0.2 + 0.24 * len(names)
+    with open_panels([""], x, "", height=height, left=left, **key) as (figure, [panel]):
         panel.set_yticks(range(len(names)), names)
         panel.set_ylim(len(names) - 0.4, -0.6)
         panel.grid(False, axis="y")
         yield figure, panel
 
 
-def line_style(number: int) -> dict[str, Any]:
+def choose_line_style(number: int) -> dict[str, Any]:
     turn, colour = divmod(number, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
 
 
-def point_style(number: int) -> dict[str, Any]:
+def choose_point_style(number: int) -> dict[str, Any]:
     colour, marker = COLOURS[number % len(COLOURS)], "osD^vPX<>"[number % 9]
     return {"color": colour, "marker": marker, "linestyle": "", "ms": 8, "mec": "black"}
 
 
-def tick(value: float) -> str:
+def format_tick(value: float) -> str:
     """Short enough for the margin."""
     for size, unit in ((1e12, "tn"), (1e9, "bn"), (1e6, "m")):
         if abs(value) >= size:
@@ -149,15 +149,15 @@ def tick(value: float) -> str:
     return f"{round(value, 12):z,.8g}"
 
 
-def percent(share: float, _: object = None) -> str:
+def format_percent(share: float, _: object = None) -> str:
     return f"{round(100 * share, 10):z.6g}%"
 
 
-def rendered(figure: Figure, kind: str) -> bytes:
+def render_figure(figure: Figure, kind: str) -> bytes:
     """The figure as "svg" or "png"."""
     options: Any = {"metadata": dict.fromkeys(("Date", "Creator", "Format", "Type"))}
     if kind == "png":
         options = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 1}}
-    with styled():
+    with use_style():
         figure.savefig(buffer := io.BytesIO(), format=kind, **options)
     return buffer.getvalue()

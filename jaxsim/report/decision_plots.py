@@ -4,31 +4,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsim.analysis.contents import Contents
-from jaxsim.analysis.frontier import FRONTIER
-from jaxsim.model.distributions import Z95
+from jaxsim.analysis.decision.frontier import FRONTIER
 from jaxsim.report import reading
 from jaxsim.report.canvas import (
     COLOURS,
     GREY,
     MOST_LINES,
-    bars,
-    line_style,
-    panels,
-    percent,
-    point_style,
+    choose_line_style,
+    choose_point_style,
+    format_percent,
+    open_bars,
+    open_panels,
 )
 from jaxsim.report.page import Plot
+from jaxsim.sampling.distributions import Z95
+from jaxsim.tables import ResultTables
 
 _MOST_POINTS, _MOST_BARS = 1_000, 12
 
 
-def plane(result: Contents) -> Plot:
-    terms, rows = result._terms, reading.overall(result, result.comparison)
-    names, note = _shown(terms.scenarios)
-    gain = f"{terms.effect} averted" if terms.lower_is_better else f"Extra {terms.effect}"
-    x, y = f"{gain} per person", f"Extra {terms.cost} per person"
-    with panels([""], x, y, key=names, height=3.6, marker=True) as (figure, [panel]):
+def plot_plane(result: ResultTables) -> Plot:
+    settings, rows = result.settings, reading.select_overall(result, result.comparison)
+    names, note = _select_shown(settings.scenarios)
+    gain = f"{settings.effect} averted" if settings.lower_is_better else f"Extra {settings.effect}"
+    x, y = f"{gain} per person", f"Extra {settings.cost} per person"
+    with open_panels([""], x, y, key=names, height=3.6, marker=True) as (figure, [panel]):
         panel.axhline(0, color=GREY, lw=0.8)
         panel.axvline(0, color=GREY, lw=0.8)
         if result.cost_draws is not None and result.effect_draws is not None:
@@ -39,37 +39,42 @@ def plane(result: Contents) -> Plot:
             note += f" Small dots are {what}{len(cost):,} draws."
             for n in range(1, len(names)):
                 extra = effect[:, n] - effect[:, 0], cost[:, n] - cost[:, 0]
-                panel.plot(*extra, ".", color=point_style(n)["color"], ms=4, mew=0, alpha=0.3)
+                panel.plot(
+                    *extra, ".", color=choose_point_style(n)["color"], ms=4, mew=0, alpha=0.3
+                )
         points = [(row.effect_vs_reference, row.cost_vs_reference) for row in rows]
         efficient = sorted(p for p, row in zip(points, rows, strict=True) if row.status == FRONTIER)
         panel.plot(*np.transpose(efficient), color=COLOURS[0], lw=1.2)
         for n, point in enumerate(points[: len(names)]):
-            panel.plot(*point, **point_style(n))
+            panel.plot(*point, **choose_point_style(n))
         across = np.array(panel.get_xlim())
-        panel.plot(across, terms.threshold * across, "--", color=GREY, scalex=False, scaley=False)
+        panel.plot(
+            across, settings.threshold * across, "--", color=GREY, scalex=False, scaley=False
+        )
     caption = (
-        f"The cost-effectiveness plane, against {terms.reference}. The solid line is the frontier. "
-        f"Below the dashed line a scenario is worth its cost at {reading.at_threshold(result)}."
+        f"The cost-effectiveness plane, against {settings.reference}. The solid line is the "
+        "frontier. Below the dashed line a scenario is worth its cost at "
+        f"{reading.describe_threshold(result)}."
     )
     return Plot("plane", figure, caption + note)
 
 
-def acceptability(result: Contents) -> Plot:
+def plot_acceptability(result: ResultTables) -> Plot:
     assert result.acceptability is not None
-    table, (names, note) = result.acceptability, _shown(result._terms.scenarios)
-    with panels([""], _threshold_axis(result), "Chance of being best", key=names) as (
+    table, (names, note) = result.acceptability, _select_shown(result.settings.scenarios)
+    with open_panels([""], _draw_threshold_axis(result), "Chance of being best", key=names) as (
         figure,
         [panel],
     ):
         for number, name in enumerate(names):
-            own, style = table[table.scenario == name], line_style(number)
-            panel.plot(own.threshold, own.probability, **style)
-            chosen = own.probability.where(own.best == "yes")
+            rows, style = table[table.scenario == name], choose_line_style(number)
+            panel.plot(rows.threshold, rows.probability, **style)
+            chosen = rows.probability.where(rows.best == "yes")
             panel.plot(
-                own.threshold, chosen, color=style["color"], lw=7, alpha=0.3, solid_capstyle="butt"
+                rows.threshold, chosen, color=style["color"], lw=7, alpha=0.3, solid_capstyle="butt"
             )
         panel.set(ylim=(-0.03, 1.03), xlim=(0, table.threshold.max()))
-        panel.yaxis.set_major_formatter(percent)
+        panel.yaxis.set_major_formatter(format_percent)
     caption = (
         "Acceptability curves. The broad stroke is their frontier: the scenario with the highest "
         "expected net benefit, which need not be the one most likely to be best."
@@ -77,10 +82,13 @@ def acceptability(result: Contents) -> Plot:
     return Plot("acceptability", figure, caption + note)
 
 
-def evpi(result: Contents) -> Plot:
+def plot_evpi(result: ResultTables) -> Plot:
     assert result.evpi is not None
     table = result.evpi
-    with panels([""], _threshold_axis(result), "EVPI per person", height=2.1) as (figure, [panel]):
+    with open_panels([""], _draw_threshold_axis(result), "EVPI per person", height=2.1) as (
+        figure,
+        [panel],
+    ):
         panel.plot(table.threshold, table.value, color=COLOURS[1])
         lower, upper = (table.value + sign * Z95 * table.se for sign in (-1, 1))
         panel.fill_between(table.threshold, lower, upper, color=COLOURS[1], alpha=0.18, lw=0)
@@ -89,44 +97,43 @@ def evpi(result: Contents) -> Plot:
     return Plot("evpi", figure, caption)
 
 
-def evppi(result: Contents) -> Plot | None:
+def plot_evppi(result: ResultTables) -> Plot | None:
     """At the main threshold or, if nothing is worth knowing there, where the most is."""
     if result.evppi is None or not (result.evppi.value > 0).any():
         return None
     table = result.evppi[result.evppi.value > 0].sort_values("value", ascending=False)
-    threshold = result._terms.threshold
+    threshold = result.settings.threshold
     threshold = threshold if (table.threshold == threshold).any() else table.threshold.iloc[0]
     table = table[table.threshold == threshold].head(_MOST_BARS)
-    with bars(list(table.input), "EVPPI per person") as (figure, panel):
+    with open_bars(list(table.input), "EVPPI per person") as (figure, panel):
         panel.barh(range(len(table)), table.value, 0.6, color=COLOURS[1])
-    caption = (
-        f"The inputs most worth knowing exactly, at {reading.at_threshold(result, threshold)}."
-    )
+    price = reading.describe_threshold(result, threshold)
+    caption = f"The inputs most worth knowing exactly, at {price}."
     return Plot("evppi", figure, caption)
 
 
-def convergence(result: Contents) -> Plot:
+def plot_convergence(result: ResultTables) -> Plot:
     cost, effect, table = result.cost_draws, result.effect_draws, result.convergence
     assert cost is not None and effect is not None and table is not None
-    row = table[table.threshold == result._terms.threshold].iloc[0]
+    row = table[table.threshold == result.settings.threshold].iloc[0]
     benefit = row.threshold * effect - cost
     lead = (benefit[row.best] - benefit[row.rival]).expanding()
     at = np.unique(np.linspace(len(cost) // 50, len(cost) - 1, 200).astype(int))
     mean, error = lead.mean().to_numpy()[at], Z95 * lead.std().to_numpy()[at] / np.sqrt(at + 1)
-    with panels([""], "Draws", "Lead in net benefit", height=1.8) as (figure, [panel]):
+    with open_panels([""], "Draws", "Lead in net benefit", height=1.8) as (figure, [panel]):
         panel.plot(at + 1, mean, color=COLOURS[1])
         panel.fill_between(at + 1, mean - error, mean + error, color=COLOURS[1], alpha=0.18, lw=0)
     caption = (
-        f"The mean lead of {row.best} over {row.rival} at {reading.at_threshold(result)} as draws "
-        "are added, with its 95% Monte Carlo interval."
+        f"The mean lead of {row.best} over {row.rival} at {reading.describe_threshold(result)} as "
+        "draws are added, with its 95% Monte Carlo interval."
     )
     return Plot("convergence", figure, caption)
 
 
-def _threshold_axis(result: Contents) -> str:
-    return f"Threshold, per {reading.effect_name(result)}"
+def _draw_threshold_axis(result: ResultTables) -> str:
+    return f"Threshold, per {reading.name_effect(result)}"
 
 
-def _shown(names: Sequence[str]) -> tuple[Sequence[str], str]:
+def _select_shown(names: Sequence[str]) -> tuple[Sequence[str], str]:
     note = f" Shown are {MOST_LINES} of {len(names)} scenarios."
     return names[:MOST_LINES], note * (len(names) > MOST_LINES)

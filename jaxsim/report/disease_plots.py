@@ -1,26 +1,26 @@
-"""The conditions and risk factors of a run on the event engine."""
+"""The conditions and risk factors of a run."""
 
 import pandas as pd
 
-from jaxsim.analysis.contents import Contents
-from jaxsim.analysis.prevalence import ALL
-from jaxsim.report.canvas import MOST_LINES, line_style, panels, percent
+from jaxsim.process.timeline import ALL
+from jaxsim.report.canvas import MOST_LINES, choose_line_style, format_percent, open_panels
 from jaxsim.report.page import Plot
+from jaxsim.tables import ResultTables
 
 _MOST_PANELS = 9
 
 
-def conditions(result: Contents) -> Plot | None:
-    return _prevalence(getattr(result, "conditions", None), "condition", "conditions")
+def plot_conditions(result: ResultTables) -> Plot | None:
+    return _plot_prevalence(result.conditions, "condition", "conditions")
 
 
-def risk_factors(result: Contents) -> Plot | None:
-    if (table := getattr(result, "risk_factors", None)) is not None:
+def plot_risk_factors(result: ResultTables) -> Plot | None:
+    if (table := result.risk_factors) is not None:
         table = table.assign(factor=table["factor"] + ": " + table["group"])
-    return _prevalence(table, "factor", "risk_factors")
+    return _plot_prevalence(table, "factor", "risk_factors")
 
 
-def _prevalence(table: pd.DataFrame | None, subject: str, name: str) -> Plot | None:
+def _plot_prevalence(table: pd.DataFrame | None, subject: str, name: str) -> Plot | None:
     """Over everyone: a panel for each subject, and a line for each scenario."""
     if table is None:
         return None
@@ -37,11 +37,13 @@ def _prevalence(table: pd.DataFrame | None, subject: str, name: str) -> Plot | N
         caption += f" {name}.csv has those that are left out."
     subjects, scenarios = subjects[:_MOST_PANELS], scenarios[:MOST_LINES]
     x, columns = "Year" if clock == "year" else "Age", 2 if len(subjects) == 4 else 3
-    with panels(subjects, x, "Prevalence", key=scenarios, columns=columns, height=1.7) as drawn:
+    with open_panels(
+        subjects, x, "Prevalence", key=scenarios, columns=columns, height=1.7
+    ) as drawn:
         for panel, title in zip(drawn[1], subjects, strict=True):
             for number, scenario in enumerate(scenarios):
-                own = table[(table[subject] == title) & (table.scenario == scenario)]
-                panel.plot(own.x, own.prevalence, lw=1.2, **line_style(number))
+                rows = table[(table[subject] == title) & (table.scenario == scenario)]
+                panel.plot(rows.x, rows.prevalence, lw=1.2, **choose_line_style(number))
             panel.set_ylim(bottom=0)
-            panel.yaxis.set_major_formatter(percent)
+            panel.yaxis.set_major_formatter(format_percent)
     return Plot(name, drawn[0], caption)

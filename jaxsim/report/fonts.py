@@ -16,7 +16,7 @@ def add_fallback_fonts(figure: Figure) -> set[str]:
     texts = {
         text: letters
         for text in figure.findobj(Text)
-        if (letters := {c for c in text.get_text() if c.isprintable()} - _main_letters())
+        if (letters := {c for c in text.get_text() if c.isprintable()} - _find_main_letters())
     }
     if not texts:
         return set()
@@ -27,7 +27,7 @@ def add_fallback_fonts(figure: Figure) -> set[str]:
 
 
 @cache
-def _main_letters() -> frozenset[str]:
+def _find_main_letters() -> frozenset[str]:
     return frozenset(map(chr, FT2Font(font_manager.findfont(MAIN_FONT)).get_charmap()))
 
 
@@ -35,7 +35,7 @@ def _main_letters() -> frozenset[str]:
 def _choose_fonts(letters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
     """A few families that cover the most letters, and the letters left over."""
     coverage: dict[str, set[str]] = {}
-    for family, path in _installed_fonts().items():
+    for family, path in _list_installed_fonts().items():
         with suppress(OSError, RuntimeError):
             font = FT2Font(path)
             coverage[family] = {letter for letter in letters if font.get_char_index(ord(letter))}
@@ -50,7 +50,7 @@ def _choose_fonts(letters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
 
 
 @cache
-def _installed_fonts() -> dict[str, str]:
+def _list_installed_fonts() -> dict[str, str]:
     """The file of each family's plainest face."""
     manager = font_manager.fontManager
     # Matplotlib keeps its list of fonts from its first run, and misses those installed since.

@@ -1,14 +1,20 @@
 """A result at a glance, for a notebook."""
 
-from jaxsim.analysis.contents import Contents
 from jaxsim.report import reading, tables, words
-from jaxsim.report.page import Block, Bullets, Heading, Table, fragment
+from jaxsim.report.page import Block, Bullets, Heading, ReportTable, render_fragment
+from jaxsim.tables import ResultTables
 
 
-def overview(result: Contents) -> str:
-    blocks: list[Block] = [Heading(result.model.name), reading.method(result)]
-    blocks.append(Bullets([*words.findings(result), *(f"Warning: {w}" for w in result.warnings)]))
-    if result._terms.can_decide:
-        blocks.append(Table(tables.comparison(result), "Discounted, per person", left=3))
-    blocks.append(Table(tables.outcomes(result), "Outcomes per person", left=2))
-    return fragment([*blocks, f"Tables: {', '.join(result._tables)}. Also figures() and save()."])
+def render_overview(result: ResultTables) -> str:
+    blocks: list[Block] = [Heading(result.model.name), reading.describe_method(result)]
+    blocks.append(
+        Bullets([*words.describe_findings(result), *(f"Warning: {w}" for w in result.warnings)])
+    )
+    if result.settings.can_decide:
+        blocks.append(
+            ReportTable(tables.tabulate_comparison(result), "Discounted, per person", left=3)
+        )
+    blocks.append(ReportTable(tables.tabulate_outcomes(result), "Outcomes per person", left=2))
+    return render_fragment(
+        [*blocks, f"Tables: {', '.join(result.list_tables())}. Also figures() and save()."]
+    )

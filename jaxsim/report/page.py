@@ -1,6 +1,7 @@
 """A page of text, tables and figures, as one HTML file that needs nothing else.
 
-    fit = Section("Fit", ["Some text.", Table(frame, "Estimates"), Plot("fit", figure, "Fit")])
+    blocks = ["Some text.", ReportTable(frame, "Estimates"), Plot("fit", figure, "Fit")]
+    fit = ReportSection("Fit", blocks)
     output.write_folder(folder, Page("Calibration", "A subtitle", [fit]).writers(), record)
 
 All text is escaped, so names from a model can go in as they are.
@@ -19,10 +20,10 @@ import jinja2
 import pandas as pd
 
 from jaxsim.errors import ModelWarning
-from jaxsim.output import Writer
 from jaxsim.report import wording
 from jaxsim.report.omissions import attempt
 from jaxsim.version import __version__
+from jaxsim.writing.output import Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ class Bullets:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ReportTable:
     """Text is shown as it is, and numbers rounded. A long table is cut, and says so."""
 
     frame: pd.DataFrame
@@ -51,7 +52,10 @@ class Table:
 
     @property
     def rows(self) -> list[list[str]]:
-        return [list(map(_cell, row)) for row in self.frame.head(MOST_ROWS).itertuples(index=False)]
+        return [
+            list(map(_format_cell, row))
+            for row in self.frame.head(MOST_ROWS).itertuples(index=False)
+        ]
 
     @property
     def is_right(self) -> list[bool]:
@@ -62,41 +66,41 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    """It is also saved as `name`.svg and `name`.png. `canvas.panels` makes a quick figure."""
+    """It is also saved as `name`.svg and `name`.png. `canvas.open_panels` makes a quick figure."""
 
     name: str
     figure: "Figure"
     caption: str
 
-    def rendered(self, kind: str) -> bytes:
-        from jaxsim.report.canvas import rendered
+    def render(self, kind: str) -> bytes:
+        from jaxsim.report.canvas import render_figure
 
-        return rendered(self.figure, kind)
+        return render_figure(self.figure, kind)
 
     @cached_property
     def svg(self) -> bytes:
-        return self.rendered("svg")
+        return self.render("svg")
 
     @cached_property
     def png(self) -> bytes:
-        return self.rendered("png")
+        return self.render("png")
 
     @property
     def address(self) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
-    def writers(self) -> dict[str, Writer]:
+    def list_writers(self) -> dict[str, Writer]:
         return {
             f"{self.name}.svg": _write_bytes(self.svg),
             f"{self.name}.png": _write_bytes(self.png),
         }
 
 
-Block: TypeAlias = str | Heading | Bullets | Table | Plot  # text is a paragraph
+Block: TypeAlias = str | Heading | Bullets | ReportTable | Plot  # text is a paragraph
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     """One without blocks is left out."""
 
     title: str
@@ -107,21 +111,21 @@ class Section:
 class Page:
     title: str
     subtitle: str
-    sections: Sequence[Section]
+    sections: Sequence[ReportSection]
 
     @property
     def plots(self) -> list[Plot]:
         return [b for section in self.sections for b in section.blocks if isinstance(b, Plot)]
 
-    def html(self) -> str:
+    def render_html(self) -> str:
         sections = [section for section in self.sections if section.blocks]
         return (
-            _templates()
+            _load_templates()
             .get_template("page.html")
             .render(page=self, sections=sections, version=__version__)
         )
 
-    def writers(self) -> dict[str, Writer]:
+    def list_writers(self) -> dict[str, Writer]:
         """`report.html` and each figure's two files, for `jaxsim.output`.
 
         All are made here, so that one which fails is left out and does not stop the writing.
@@ -131,7 +135,7 @@ class Page:
         def render(block: Block) -> Block:
             if not isinstance(block, Plot):
                 return block
-            writers = attempt(f"the figure '{block.name}'", block.writers)
+            writers = attempt(f"the figure '{block.name}'", block.list_writers)
             if isinstance(writers, str):
                 return writers
             figures.update(writers)
@@ -140,13 +144,13 @@ class Page:
         sections = [replace(part, blocks=list(map(render, part.blocks))) for part in self.sections]
         page = replace(self, sections=sections)
         _warn_of_missing_letters(page.plots)
-        html = attempt(REPORT, lambda: page.html().encode())
+        html = attempt(REPORT, lambda: page.render_html().encode())
         return figures if isinstance(html, str) else {REPORT: _write_bytes(html), **figures}
 
 
-def fragment(blocks: Sequence[Block]) -> str:
+def render_fragment(blocks: Sequence[Block]) -> str:
     """HTML without a page around it, for a notebook."""
-    return _templates().get_template("blocks.html").render(blocks=blocks)
+    return _load_templates().get_template("blocks.html").render(blocks=blocks)
 
 
 def _write_bytes(content: bytes) -> Writer:
@@ -160,22 +164,22 @@ def _warn_of_missing_letters(plots: Sequence[Plot]) -> None:
 
     if letters := sorted({letter for plot in plots for letter in add_fallback_fonts(plot.figure)}):
         warnings.warn(
-            f"no installed font has the letters {wording.series(letters)}, so the PNG figures show "
-            "boxes for them. Install a font that has them, such as one of the Noto family. The "
-            "report and the SVG figures use the fonts of whoever opens them",
+            f"no installed font has the letters {wording.join_series(letters)}, so the PNG figures "
+            "show boxes for them. Install a font that has them, such as one of the Noto family. "
+            "The report and the SVG figures use the fonts of whoever opens them",
             ModelWarning,
             stacklevel=2,
         )
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     if pd.isna(value):
         return ""
-    return wording.number(value, 5) if isinstance(value, float) else str(value)
+    return wording.format_number(value, 5) if isinstance(value, float) else str(value)
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def _load_templates() -> jinja2.Environment:
     folder = resources.files(__package__) / "templates"
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8")),

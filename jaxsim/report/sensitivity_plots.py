@@ -7,32 +7,32 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
 
-from jaxsim.analysis.contents import Contents
-from jaxsim.analysis.measure import Subject
-from jaxsim.analysis.sensitivity import GRID
+from jaxsim.analysis.sensitivity.outcome import Subject
+from jaxsim.analysis.sensitivity.tables import GRID
 from jaxsim.arrays import Floats
 from jaxsim.report import reading
-from jaxsim.report.canvas import COLOURS, GREY, bars, panels, tick
+from jaxsim.report.canvas import COLOURS, GREY, format_tick, open_bars, open_panels
 from jaxsim.report.page import Plot
-from jaxsim.report.wording import number
+from jaxsim.report.wording import format_number
+from jaxsim.tables import ResultTables
 
 _MOST_BARS = 15
 _AREAS = ("#c8c8c8", *COLOURS[1:], "#F0E442")  # black would hide the mark
 
 
-def tornado(result: Contents, subject: Subject, name: str) -> Plot:
+def plot_tornado(result: ResultTables, subject: Subject, name: str) -> Plot:
     assert result.tornado is not None
-    every = reading.rows_of(result.tornado, subject)
+    every = reading.select_rows(result.tornado, subject)
     matter = int((every.swing > 1e-9 * every.swing.max()).sum())
     table, centre = every.head(min(_MOST_BARS, max(matter, 1))), every.value.iloc[0]
     units = ["" if unit == "value" else f"{unit} " for unit in table.unit]
     labels = [
-        f"{name} ({unit}{number(low, 3)} to {number(high, 3)})"
+        f"{name} ({unit}{format_number(low, 3)} to {format_number(high, 3)})"
         for name, unit, low, high in zip(table.input, units, table.low, table.high, strict=True)
     ]
-    title, rows = _title(result, subject), np.arange(len(table))
+    title, rows = _format_title(result, subject), np.arange(len(table))
     key = {"key": ["Input at its low end", "Input at its high end"], "colours": COLOURS[1:3]}
-    with bars(labels, title, **key) as (figure, panel):
+    with open_bars(labels, title, **key) as (figure, panel):
         panel.use_sticky_edges = False
         panel.hlines(rows, table.least, table.most, color=GREY, lw=1, zorder=1)
         # The two ends may lie on one side, and then the narrower bar must show too.
@@ -53,55 +53,59 @@ def tornado(result: Contents, subject: Subject, name: str) -> Plot:
     return Plot(name, figure, caption)
 
 
-def two_way(result: Contents, subject: Subject) -> Iterator[Plot]:
+def plot_two_way(result: ResultTables, subject: Subject) -> Iterator[Plot]:
     """Which scenario is best or, without a decision, the result itself."""
     for n, pair in enumerate(result.record["sensitivity"]["two_way"]):
         assert result.two_way is not None
-        grid = reading.rows_of(result.two_way, subject).iloc[n * GRID**2 : (n + 1) * GRID**2]
-        sides = [_square(grid.setting), _square(grid.other_setting)]
-        x, y = (k if own["unit"] == "value" else f"{k} ({own['unit']})" for k, own in pair.items())
+        grid = reading.select_rows(result.two_way, subject).iloc[n * GRID**2 : (n + 1) * GRID**2]
+        sides = [_draw_square(grid.setting), _draw_square(grid.other_setting)]
+        x, y = (
+            k if varied["unit"] == "value" else f"{k} ({varied['unit']})"
+            for k, varied in pair.items()
+        )
         winners = {
-            k: name for k, name in enumerate(result._terms.scenarios) if name in set(grid.best)
+            k: name for k, name in enumerate(result.settings.scenarios) if name in set(grid.best)
         }
         places = winners if max(winners, default=0) < len(_AREAS) else range(len(winners))
         names, colours = list(winners.values()), [_AREAS[k % len(_AREAS)] for k in places]
-        with panels([""], x, y, key=names, colours=colours, height=3.6) as (figure, [panel]):
+        with open_panels([""], x, y, key=names, colours=colours, height=3.6) as (figure, [panel]):
             panel.grid(False)
             if names:
-                best = _square(grid.best.map({name: k for k, name in enumerate(names)}))
+                best = _draw_square(grid.best.map({name: k for k, name in enumerate(names)}))
                 scale: Any = {"cmap": ListedColormap(colours), "vmin": 0, "vmax": len(names)}
                 panel.pcolormesh(*sides, best + 0.5, rasterized=True, **scale)
             elif grid.value.nunique() > 1:
                 panel.clabel(
-                    panel.contour(*sides, _square(grid.value), colors=COLOURS[1]), fmt=tick
+                    panel.contour(*sides, _draw_square(grid.value), colors=COLOURS[1]),
+                    fmt=format_tick,
                 )
-            panel.plot(*(own["setting"] for own in pair.values()), "k+", ms=12, mew=2)
-        what = _title(result, subject)
-        what = f"The best scenario at {reading.at_threshold(result)}" if names else what
+            panel.plot(*(varied["setting"] for varied in pair.values()), "k+", ms=12, mew=2)
+        what = _format_title(result, subject)
+        what = f"The best scenario at {reading.describe_threshold(result)}" if names else what
         caption = f"{what}, as two inputs vary together. The cross marks the model's own values."
         if (grid.best if names else grid.value).isna().any():
             caption += " Blank parts have no result."
         yield Plot(f"two_way_{n + 1}" if n else "two_way", figure, caption)
 
 
-def elasticities(result: Contents, subject: Subject) -> Plot | None:
+def plot_elasticities(result: ResultTables, subject: Subject) -> Plot | None:
     if result.elasticities is None:
         return None
-    table = reading.rows_of(result.elasticities, subject)
+    table = reading.select_rows(result.elasticities, subject)
     table = table[table.row.isna() & (table.elasticity.abs() > 0)].head(_MOST_BARS)
     if table.empty:
         return None
-    with bars(list(table.input), "Change in %, for 1% more of the input") as (figure, panel):
+    with open_bars(list(table.input), "Change in %, for 1% more of the input") as (figure, panel):
         panel.barh(range(len(table)), table.elasticity, 0.6, color=COLOURS[1])
         panel.axvline(0, color=COLOURS[0], lw=1)
-    caption = f"The largest elasticities of {reading.subject_name(result, subject)}."
+    caption = f"The largest elasticities of {reading.name_subject(result, subject)}."
     return Plot("elasticities", figure, caption)
 
 
-def _square(column: "pd.Series[Any]") -> Floats:
+def _draw_square(column: "pd.Series[Any]") -> Floats:
     return column.to_numpy(float).reshape(GRID, GRID)
 
 
-def _title(result: Contents, subject: Subject) -> str:
-    name = reading.subject_name(result, subject)
+def _format_title(result: ResultTables, subject: Subject) -> str:
+    name = reading.name_subject(result, subject)
     return name.replace("the ", "The ", 1) if subject[1] else name

@@ -4,38 +4,46 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from jaxsim.analysis.contents import Contents
-from jaxsim.model.scenario import Scenario
-from jaxsim.model.sections import Noted
+from jaxsim.lowering.scenario import Scenario
 from jaxsim.report import reading
-from jaxsim.report.page import Block, Table
-from jaxsim.report.quoting import distribution, written
+from jaxsim.report.page import Block, ReportTable
+from jaxsim.report.quoting import describe_distribution, format_value
+from jaxsim.spec.sections import Noted
+from jaxsim.tables import ResultTables
 
 _CREDITS = {"note", "source"}
 _ELSEWHERE = {"parameters", "tables", "interventions"}
 
 
-def inputs(result: Contents) -> Iterator[Block]:
-    base = reading.base_of(result)
-    scenarios = [result.model._scenarios[name] for name in result.record["options"]["scenarios"]]
+def quote_inputs(result: ResultTables) -> Iterator[Block]:
+    base = reading.get_base(result)
+    scenarios = [result.scenarios[name] for name in result.record["options"]["scenarios"]]
     parameters, tables = [], []
     for scenario in scenarios:
         where = "" if scenario is base else f" in {scenario.name}"
         for name, spec in scenario.spec.parameters.items():
             if not where or spec != base.spec.parameters.get(name):
-                spread = distribution(spec) if name in scenario.uncertain else ""
-                parameters.append((name + where, written(spec.value), spread, _credit(spec)))
+                spread = describe_distribution(spec) if name in scenario.uncertain else ""
+                parameters.append(
+                    (name + where, format_value(spec.value), spread, _format_credit(spec))
+                )
         for name, table in scenario.spec.tables.items():
-            if not where or name in scenario.own:
-                tables.append((name + where, *_table(scenario, name), _credit(table)))
+            if not where or name in scenario.overridden_inputs:
+                tables.append(
+                    (name + where, *_describe_table(scenario, name), _format_credit(table))
+                )
     changes = [
-        (name, written(overlay))
-        for name, overlay in result.model._file.scenarios.items()
+        (name, format_value(overlay))
+        for name, overlay in result.model.file.scenarios.items()
         if name in result.record["options"]["scenarios"]
     ]
     interventions = [
-        (name, written(own.model_dump(exclude_unset=True, exclude=_CREDITS)), _credit(own))
-        for name, own in base.spec.interventions.items()
+        (
+            name,
+            format_value(intervention.model_dump(exclude_unset=True, exclude=_CREDITS)),
+            _format_credit(intervention),
+        )
+        for name, intervention in base.spec.interventions.items()
     ]
     for caption, header, rows in (
         ("Parameters", ["Name", "Value", "Distribution", "Source"], parameters),
@@ -44,40 +52,44 @@ def inputs(result: Contents) -> Iterator[Block]:
         ("Scenarios", ["Name", "Changes from base"], changes),
     ):
         if rows:
-            yield Table(pd.DataFrame(rows, columns=header), caption)
+            yield ReportTable(pd.DataFrame(rows, columns=header), caption)
 
 
-def structure(result: Contents) -> Table:
+def quote_structure(result: ResultTables) -> ReportTable:
     """The sections that say how the model works."""
-    given = reading.base_of(result).spec.model_dump(exclude_unset=True, exclude=_ELSEWHERE)
+    given = reading.get_base(result).spec.model_dump(exclude_unset=True, exclude=_ELSEWHERE)
     rows = [
-        (section if n == 0 else "", key, written(own))
+        (section if n == 0 else "", key, format_value(value))
         for section, entries in given.items()
         if isinstance(entries, dict)
-        for n, (key, own) in enumerate(entries.items())
+        for n, (key, value) in enumerate(entries.items())
     ]
-    return Table(pd.DataFrame(rows, columns=["Section", "Key", "As written"]), "How base works")
+    return ReportTable(
+        pd.DataFrame(rows, columns=["Section", "Key", "As written"]), "How base works"
+    )
 
 
-def provenance(result: Contents) -> Table:
+def describe_provenance(result: ResultTables) -> ReportTable:
     record = result.record
-    rows = [("Run", reading.method(result)), ("Device", record["device"])]
+    rows = [("Run", reading.describe_method(result)), ("Device", record["device"])]
     rows.append(("Libraries", ", ".join(map(" ".join, record["libraries"].items()))))
     rows += [(name, f"SHA-256 {digest}") for name, digest in record["inputs"].items()]
-    return Table(pd.DataFrame(rows, columns=["Item", "Value"]), "What is needed to repeat this run")
+    return ReportTable(
+        pd.DataFrame(rows, columns=["Item", "Value"]), "What is needed to repeat this run"
+    )
 
 
-def _table(scenario: Scenario, name: str) -> tuple[str, str]:
+def _describe_table(scenario: Scenario, name: str) -> tuple[str, str]:
     spec, rows = scenario.spec.tables[name], len(scenario.tables[name].sheet)
     keys = f" by {', '.join(spec.keys)}" if spec.keys else ""
     file = f"{spec.file.name}: " if spec.file else ""
     spreads = [
-        f"{own.column or ', '.join(own.columns or ())}: {distribution(own)}"
-        + ", rows together" * own.together
-        for own in spec.uncertain
+        f"{entry.column or ', '.join(entry.columns or ())}: {describe_distribution(entry)}"
+        + ", rows together" * entry.together
+        for entry in spec.uncertain
     ]
     return f"{file}{rows:,} row{'s' * (rows != 1)}{keys}", "; ".join(spreads)
 
 
-def _credit(spec: Noted) -> str:
+def _format_credit(spec: Noted) -> str:
     return " — ".join(filter(None, (spec.source, spec.note)))

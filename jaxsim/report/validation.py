@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxsim.analysis.contents import Contents
 from jaxsim.arrays import special
 from jaxsim.report import reading, words
-from jaxsim.report.page import Block, Table
+from jaxsim.report.page import Block, ReportTable
+from jaxsim.tables import ResultTables
 
 LEFT = "For the author to complete."
 _PARTS = {
@@ -33,7 +33,7 @@ _PARTS = {
 }
 
 
-def checklist(done: Mapping[str, Sequence[str]]) -> list[Block]:
+def render_checklist(done: Mapping[str, Sequence[str]]) -> list[Block]:
     """`done` has what was checked, by item: "B2", "C3" and so on."""
     blocks: list[Block] = [
         "The headings are those of AdViSHE (Vemer et al., PharmacoEconomics 2016). Only checks "
@@ -44,23 +44,23 @@ def checklist(done: Mapping[str, Sequence[str]]) -> list[Block]:
         for part, items in _PARTS.items()
         for n, (item, name) in enumerate(items.items())
     ]
-    return [*blocks, Table(pd.DataFrame(rows, columns=["Part", "Item", "Checks"]))]
+    return [*blocks, ReportTable(pd.DataFrame(rows, columns=["Part", "Item", "Checks"]))]
 
 
-def checks(result: Contents) -> dict[str, list[str]]:
+def list_checks(result: ResultTables) -> dict[str, list[str]]:
     return {
-        "B1": [*_sourced(result), f"Whether they are plausible: {LEFT.lower()}"],
-        "C2": list(_extremes(result)),
-        "C3": list(_traces(result)),
-        "C4": list(_sums(result)),
+        "B1": [*_check_sources(result), f"Whether they are plausible: {LEFT.lower()}"],
+        "C2": list(_check_extremes(result)),
+        "C3": list(_check_traces(result)),
+        "C4": list(_check_sums(result)),
         "E1": [
-            *agreement(result),
-            *([] if result.convergence is None else [words.enough_draws(result)]),
+            *describe_agreement(result),
+            *([] if result.convergence is None else [words.describe_enough_draws(result)]),
         ],
     }
 
 
-def agreement(result: Contents) -> Iterator[str]:
+def describe_agreement(result: ResultTables) -> Iterator[str]:
     if result.agreement is None:
         return
     gaps = result.agreement.z_score[result.agreement.se > 0].abs()
@@ -76,14 +76,14 @@ def agreement(result: Contents) -> Iterator[str]:
     )
 
 
-def _sourced(result: Contents) -> Iterator[str]:
-    spec = reading.base_of(result).spec
+def _check_sources(result: ResultTables) -> Iterator[str]:
+    spec = reading.get_base(result).spec
     if given := [*spec.parameters.values(), *spec.tables.values()]:
-        count = sum(bool(own.source) for own in given)
+        count = sum(bool(entry.source) for entry in given)
         yield f"A source is named for {count} of the {len(given)} parameters and tables."
 
 
-def _extremes(result: Contents) -> Iterator[str]:
+def _check_extremes(result: ResultTables) -> Iterator[str]:
     if result.dropped is not None:
         count = result.record["options"]["draws"]
         yield f"Of {count:,} draws, {len(result.dropped):,} were invalid and were dropped."
@@ -97,34 +97,35 @@ def _extremes(result: Contents) -> Iterator[str]:
         yield f"Tests at the very limits: {LEFT.lower()}"
 
 
-def _traces(result: Contents) -> Iterator[str]:
+def _check_traces(result: ResultTables) -> Iterator[str]:
     yield (
         "In every scenario, each rate is finite and not below 0, and the starting shares sum to 1."
         if result.record["options"]["engine"] == "event"
         else "In every scenario and cycle, each probability lies between 0 and 1, the exits from a "
         "state sum to at most 1, and the starting shares sum to 1."
     )
-    trace, scenarios = result.trace, result.model._scenarios
+    trace, scenarios = result.trace, result.scenarios
     yield f"The fewest people in any state: {trace.people.min():z.3g}."
     closed = trace[trace.scenario.isin([n for n, s in scenarios.items() if not s.timeline.ages])]
     if len(closed):
-        keys = ["scenario", *reading.strata_of(result, trace)]
+        keys = ["scenario", *reading.list_strata(result, trace)]
         sizes = closed.groupby([*keys, "cycle"]).people.sum().groupby(keys)
         drift = ((sizes.max() - sizes.min()) / sizes.max()).max()
-        yield f"The living and the dead sum to the cohort's size in every cycle, {_within(drift)}."
+        within = _describe_within(drift)
+        yield f"The living and the dead sum to the cohort's size in every cycle, {within}."
 
 
-def _sums(result: Contents) -> Iterator[str]:
-    keys = ["scenario", *reading.strata_of(result, result.totals), "outcome"]
+def _check_sums(result: ResultTables) -> Iterator[str]:
+    keys = ["scenario", *reading.list_strata(result, result.totals), "outcome"]
     totals = result.totals[result.totals.discounted == "no"].set_index(keys).value
     cycles = result.outcomes_by_cycle.set_index(keys).total
     summed, scale = cycles.groupby(keys).sum(), cycles.abs().groupby(keys).sum()
     gap = ((summed - totals).abs() / scale.where(scale > 0)).max()
-    yield f"Outcomes summed cycle by cycle match their totals, {_within(gap)}."
+    yield f"Outcomes summed cycle by cycle match their totals, {_describe_within(gap)}."
     yield f"Tests of the model's own formulas: {LEFT.lower()}"
 
 
-def _within(error: float) -> str:
+def _describe_within(error: float) -> str:
     if not error > 0:
         return "exactly"
     return f"to a relative error of {error:.0e}" + ", which is TOO LARGE" * bool(error > 1e-6)

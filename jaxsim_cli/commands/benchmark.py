@@ -19,9 +19,9 @@ def benchmark(
     import numpy as np
 
     import jaxsim
-    from jaxsim.engines import devices as hardware
+    from jaxsim.parallel import devices as hardware
 
-    chosen, model = hardware.find(devices), jaxsim.load("moon")
+    chosen, model = hardware.find_devices(devices), jaxsim.load("moon")
     cpu = jax.local_devices(backend="cpu")[:1]
     jobs: dict[str, dict[str, Any]] = {
         "people": {"engine": "micro", "people": people},
@@ -30,8 +30,8 @@ def benchmark(
     rows, agree = [], True
     for unit, options in jobs.items():
         results = []
-        for own in [cpu] if list(chosen) == cpu else [cpu, chosen]:
-            with hardware.using(own):
+        for used in [cpu] if list(chosen) == cpu else [cpu, chosen]:
+            with hardware.use_devices(used):
                 seconds = []
                 for _ in ("compiling too", "compiled"):
                     start = time.perf_counter()
@@ -45,7 +45,7 @@ def benchmark(
             same &= np.allclose(outcomes[0].value, outcomes[1].value, _SAME_TO, 0)
             agree &= same
             verdict = "reference" if len(results) == 1 else "agrees" if same else "DIFFERS"
-            times = [f"{own:.2f}" for own in seconds]
+            times = [f"{second:.2f}" for second in seconds]
             job, rate = f"{options[unit]:,} {unit}", f"{options[unit] / seconds[1]:,.0f}"
             rows.append([job, result.record["device"], verdict, *times, rate])
     header = ["Job", "Device", "Results", "First run (s)", "Second run (s)", "Per second"]

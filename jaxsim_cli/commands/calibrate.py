@@ -36,14 +36,15 @@ def calibrate(
     report: ReportOption = True,
 ) -> None:
     """Fit a model to targets, and write the fitted model."""
-    from jaxsim.output import MODEL, refuse_inputs, refuse_to_replace
+    from jaxsim.model import open_model
+    from jaxsim.writing.output import MODEL, refuse_inputs, refuse_to_replace
 
     # It holds a model, so it stays out of `results`, where a run of that model would go.
-    folder = out or Path(terminal.default_folder(model, "-fit").name)
+    folder = out or Path(terminal.choose_default_folder(model, "-fit").name)
     refuse_to_replace(folder, "calibrate", writes_model=True)
     loaded = terminal.load_model(model, settings)
-    refuse_inputs(folder, [MODEL], loaded._files)
-    with terminal.progress_bar("Fitting") as progress:
+    refuse_inputs(folder, [MODEL], open_model(loaded).files)
+    with terminal.show_progress_bar("Fitting") as progress:
         fit = calibration.calibrate(
             loaded,
             targets,

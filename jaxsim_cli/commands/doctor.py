@@ -10,10 +10,10 @@ def doctor() -> None:
     """Say which device is in use, and why."""
     from importlib import metadata
 
-    from jaxsim.engines import devices
+    from jaxsim.parallel import devices
 
     try:
-        device, reason = devices.device_name(), _reason(devices.on_cpu())
+        device, reason = devices.name_devices(), _describe_reason(devices.is_on_cpu())
     except (RuntimeError, AssertionError) as error:
         device, reason = "none", f"JAX cannot start with JAX_PLATFORMS as it is set. {error}"
     facts = {
@@ -22,14 +22,14 @@ def doctor() -> None:
         "JAX": metadata.version("jax"),
         "Device": device,
         "Why": reason,
-        "Cores": str(devices.cores()),
+        "Cores": str(devices.count_cores()),
         "Cache": os.environ.get(cache.FOLDER) or "none, so every run compiles",
     }
     for label, fact in facts.items():
         terminal.say(f"{label:<8} {fact}")
 
 
-def _reason(on_cpu: bool) -> str:
+def _describe_reason(on_cpu: bool) -> str:
     from importlib import metadata
 
     if chosen := os.environ.get("JAX_PLATFORMS"):

@@ -28,7 +28,7 @@ def excel(
 
     path = cohort_xlsx.write(
         terminal.load_model(model, settings),
-        out or terminal.default_folder(model, ".xlsx"),
+        out or terminal.choose_default_folder(model, ".xlsx"),
         scenarios=scenario or None,
         draws=draws,
         people=people,

@@ -20,11 +20,11 @@ def new(
 ) -> None:
     """Start a model: a folder with a commented model.toml to edit."""
     from jaxsim import examples
-    from jaxsim.incomplete import read_marker
-    from jaxsim.output import write_files
-    from jaxsim.staging import remove_abandoned
+    from jaxsim.writing.incomplete import read_marker
+    from jaxsim.writing.output import write_files
+    from jaxsim.writing.staging import remove_abandoned
 
-    source = _TEMPLATE if example is None else examples.path(example).parent
+    source = _TEMPLATE if example is None else examples.get_path(example).parent
     if name.suffix == ".toml":
         raise ModelError(f"{name}: a model is a folder. Try 'jaxsim new {name.with_suffix('')}'")
     remove_abandoned(name)

@@ -13,7 +13,7 @@ from jaxsim_cli.summary import ReportOption
 _OPTIONS = ("engine", "people", "replications", "draws", "histories", "scenarios")
 
 
-class _Earlier(NamedTuple):
+class _RecordedRun(NamedTuple):
     version: str
     model: str
     workbook: Path | None
@@ -34,27 +34,29 @@ def repeat(
     report: ReportOption = True,
 ) -> None:
     """Repeat a run exactly, unless an input has changed."""
-    from jaxsim.errors import listed, located
+    from jaxsim.errors import join_names, locate_errors
+    from jaxsim.model import open_model
 
-    with located(str(record)):
+    with locate_errors(str(record)):
         earlier = _read(record / "run.json" if record.is_dir() else record)
         if not (source := model or earlier.model):
             raise ModelError("this run's model was built in Python, and has no file")
-        if not (model or os.path.exists(source) or source in examples.names()):
+        if not (model or os.path.exists(source) or source in examples.list_names()):
             raise ModelError(f"its model, {source}, is not found from here. Give it with --model")
-        loaded = terminal.model_with(source, earlier.values, earlier.workbook)
-        if changed := sorted({n for n, _ in earlier.digests.items() ^ loaded._digests.items()}):
-            raise ModelError(f"{listed(changed)} changed since that run")
+        loaded = terminal.load_with_inputs(source, earlier.values, earlier.workbook)
+        digests = open_model(loaded).digests
+        if changed := sorted({name for name, _ in earlier.digests.items() ^ digests.items()}):
+            raise ModelError(f"{join_names(changed)} changed since that run")
     if earlier.version != __version__:
         terminal.complain(f"Warning: that run was made by version {earlier.version}")
-    folder = out or terminal.default_folder(source, "-repeat")
+    folder = out or terminal.choose_default_folder(source, "-repeat")
     jobs.run_and_save(loaded, folder, report=report, resume=False, **earlier.options)
 
 
-def _read(path: Path) -> _Earlier:
+def _read(path: Path) -> _RecordedRun:
     from jaxsim import limits
-    from jaxsim.output import RECORD_FORMAT
-    from jaxsim.tables.files import read_bytes
+    from jaxsim.data.files import read_bytes
+    from jaxsim.writing.output import RECORD_FORMAT
 
     data = read_bytes(path, limits.MODEL_BYTES)
     trouble = "this is not the run.json of `jaxsim run`"
@@ -67,7 +69,7 @@ def _read(path: Path) -> _Earlier:
         else:
             given, workbook = record["options"], record.get("workbook")
             options = {name: given[name] for name in _OPTIONS}
-            return _Earlier(
+            return _RecordedRun(
                 str(record["version"]),
                 str(record["model"]),
                 Path(workbook) if workbook else None,

@@ -46,14 +46,14 @@ def run(
     process: Annotated[int | None, typer.Option(metavar="I", help="This one, from 0.")] = None,
 ) -> None:
     """Run a model, and write its results."""
-    from jaxsim.engines import cluster
-    from jaxsim.engines.devices import split_cpu
+    from jaxsim.parallel import cluster
+    from jaxsim.parallel.devices import split_cpu
 
     split_cpu(devices)
     cluster.join(coordinator, processes, process)
     jobs.run_and_save(
         terminal.load_model(model, settings, inputs),
-        out or terminal.default_folder(model),
+        out or terminal.choose_default_folder(model),
         report=report,
         resume=resume,
         engine=engine,

@@ -52,10 +52,10 @@ def sensitivity(
 ) -> None:
     """Show which inputs matter, and where the decision flips."""
     import jaxsim
-    from jaxsim.output import refuse_to_replace
+    from jaxsim.writing.output import refuse_to_replace
 
-    spans, pairs = _spans(vary or []), [_pair(text) for text in two_way or ()]
-    folder = out or terminal.default_folder(model, "-sensitivity")
+    spans, pairs = _parse_spans(vary or []), [_pair(text) for text in two_way or ()]
+    folder = out or terminal.choose_default_folder(model, "-sensitivity")
     refuse_to_replace(folder, "sensitivity")
     result = jaxsim.sensitivity(
         terminal.load_model(model, settings, inputs),
@@ -72,7 +72,7 @@ def sensitivity(
     show_files(folder, files)
 
 
-def _spans(texts: list[str]) -> dict[str, tuple[float, float] | None]:
+def _parse_spans(texts: list[str]) -> dict[str, tuple[float, float] | None]:
     spans: dict[str, tuple[float, float] | None] = {}
     for text in texts:
         name, has_span, span = map(str.strip, text.partition("="))

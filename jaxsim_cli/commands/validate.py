@@ -33,13 +33,13 @@ def validate(
     report: ReportOption = True,
 ) -> None:
     """Compare a model with observed series."""
-    from jaxsim.output import refuse_to_replace
+    from jaxsim.writing.output import refuse_to_replace
 
-    folder = out or terminal.default_folder(model, "-validation")
+    folder = out or terminal.choose_default_folder(model, "-validation")
     refuse_to_replace(folder, "validate")
     loaded = terminal.load_model(model, settings)
-    with terminal.progress_bar("Running") as progress:
-        found = calibration.validate(
+    with terminal.show_progress_bar("Running") as progress:
+        validation = calibration.validate(
             loaded, targets, engine=engine, people=people, seed=seed, progress=progress
         )
-    save_and_show(found, folder, report)
+    save_and_show(validation, folder, report)

@@ -15,15 +15,17 @@ def verify(
     """Recalculate a workbook, and compare it with the engine."""
     import cohort_xlsx
 
-    found = cohort_xlsx.verify(file)
+    verification = cohort_xlsx.verify(file)
     terminal.say(f"Recalculated {file} from nothing, and ran the engine on its inputs.")
-    _list("Edited inputs", found.changes)
-    _list("Overwritten formulas", found.overwritten)
-    _list("Failed checks", found.failed_checks)
-    gap = f"{found.difference:.1e}" if found.difference < float("inf") else "no number"
-    terminal.say(f"Largest relative difference from the engine: {gap} ({found.where})")
-    terminal.say("Verified." if found.passed else "NOT verified.")
-    if not found.passed:
+    _list("Edited inputs", verification.changes)
+    _list("Overwritten formulas", verification.overwritten)
+    _list("Failed checks", verification.failed_checks)
+    gap = (
+        f"{verification.difference:.1e}" if verification.difference < float("inf") else "no number"
+    )
+    terminal.say(f"Largest relative difference from the engine: {gap} ({verification.where})")
+    terminal.say("Verified." if verification.passed else "NOT verified.")
+    if not verification.passed:
         raise typer.Exit(1)
 
 

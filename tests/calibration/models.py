@@ -30,7 +30,7 @@ def chain_survey(onset=0.15, decline=0.2, n=500, random=None):
     for cycle in CYCLES:
         shares = chain_shares(onset, decline, cycle)
         shares = shares if random is None else random.multinomial(n, shares) / n
-        rows += [(cycle, *own, n) for own in zip(["Well", "Ill", "Worse"], shares, strict=True)]
+        rows += [(cycle, *pair, n) for pair in zip(["Well", "Ill", "Worse"], shares, strict=True)]
     return pd.DataFrame(rows, columns=["cycle", "state", "value", "n"])
 
 

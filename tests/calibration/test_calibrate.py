@@ -9,11 +9,12 @@ from scipy import optimize, stats
 
 import calibration
 import jaxsim
-from calibration.fitting.posterior import mixing
-from calibration.fitting.problem import Problem
+from calibration.fitting.posterior import measure_mixing
+from calibration.fitting.problem import CalibrationProblem
 from calibration.fitting.search import search
-from calibration.fitting.spread import Spread
+from calibration.fitting.spread import FitUncertainty
 from jaxsim import ModelError, ModelWarning
+from jaxsim.model import open_model
 from tests.calibration.models import CYCLES, chain, chain_shares, chain_survey
 
 NOISY = chain_survey(random=np.random.default_rng(3))
@@ -57,8 +58,8 @@ def test_a_value_that_its_prior_settles_takes_no_degree_of_freedom():
     free = calibration.calibrate(chain(), chain_survey())
     sure = {"value": 0.2, "dist": "normal", "se": 1e-4}
     settled = calibration.calibrate(chain(decline=sure), chain_survey())
-    found = [own.record["degrees_of_freedom"] for own in (free, settled)]
-    assert found == pytest.approx([6 - 2, 6 - 1], abs=0.01)
+    actual = [fitted.record["degrees_of_freedom"] for fitted in (free, settled)]
+    assert actual == pytest.approx([6 - 2, 6 - 1], abs=0.01)
 
 
 def test_samples_without_a_posterior_are_doubted():
@@ -68,9 +69,9 @@ def test_samples_without_a_posterior_are_doubted():
 
 def test_intervals_cover_the_truth_over_200_surveys():
     model, random, truth = jaxsim.load(chain()), np.random.default_rng(1), np.array([0.15, 0.2])
-    problem, found = Problem(model, NOISY, None), []
+    problem, actual = CalibrationProblem(open_model(model), NOISY, None), []
     with jax.enable_x64(True):
-        objective, start = problem.objective(1), truth[None]
+        objective, start = problem.build_objective(1), truth[None]
         for _ in range(200):
             # Only the survey changes, so the model need not be read 200 times.
             shares = chain_survey(*truth, random=random).value.to_numpy()
@@ -78,8 +79,14 @@ def test_intervals_cover_the_truth_over_200_surveys():
             objective.data = objective.data._replace(likelihood=survey)
             [best] = search(objective, start, "lbfgs", 1000, lambda _: None)
             assert best.basin.is_optimum
-            found.append(Spread(problem.space, best.basin).estimates().iloc[:, 1:].to_numpy().T)
-    value, se, lower, upper = np.swapaxes(found, 0, 1)
+            actual.append(
+                FitUncertainty(problem.space, best.basin)
+                .tabulate_estimates()
+                .iloc[:, 1:]
+                .to_numpy()
+                .T
+            )
+    value, se, lower, upper = np.swapaxes(actual, 0, 1)
     coverage = ((lower <= truth) & (truth <= upper)).mean(axis=0)
     assert ((coverage >= 0.9) & (coverage <= 0.98)).all()
     assert (np.abs(value.mean(axis=0) - truth) < 3 * se.mean(axis=0) / np.sqrt(200)).all()
@@ -87,8 +94,8 @@ def test_intervals_cover_the_truth_over_200_surveys():
 
 def test_the_fitted_microsimulation_meets_the_targets():
     fit = calibration.calibrate(chain(), chain_survey())
-    found = calibration.validate(fit.model, chain_survey(), engine="micro", people=250_000)
-    assert found.validation.error.abs().max() < 4 * np.sqrt(0.25 / 250_000)
+    actual = calibration.validate(fit.model, chain_survey(), engine="micro", people=250_000)
+    assert actual.validation.error.abs().max() < 4 * np.sqrt(0.25 / 250_000)
 
 
 def test_a_value_at_its_bound_is_told_and_its_draws_stay_inside():
@@ -146,16 +153,16 @@ def test_the_posterior_is_the_conjugate_beta_and_the_fitted_model_draws_from_it(
     model = chain({"onset": [0, 1]}, onset={"value": 0.2, "dist": "beta", "alpha": 2, "beta": 8})
     targets = pd.DataFrame({"cycle": [1], "state": "Ill", "value": 2 / 40, "n": 40})
     fit = calibration.calibrate(model, targets, posterior=True, starts=1)
-    exact, found = stats.beta(4, 46), fit.estimates.iloc[0]
-    assert found.value == pytest.approx(3 / 48, abs=1e-5)
-    assert found.r_hat < 1.01
-    assert found.ess > 500
-    assert stats.kstest(fit.posterior.onset, exact.cdf).statistic < 1.95 / np.sqrt(found.ess)
+    exact, actual = stats.beta(4, 46), fit.estimates.iloc[0]
+    assert actual.value == pytest.approx(3 / 48, abs=1e-5)
+    assert actual.r_hat < 1.01
+    assert actual.ess > 500
+    assert stats.kstest(fit.posterior.onset, exact.cdf).statistic < 1.95 / np.sqrt(actual.ess)
     point, drawn = (
         jaxsim.run(fit.model, draws=draws).trace.query("cycle == 1 and state == 'Ill'").iloc[0]
         for draws in (None, 4000)
     )
-    assert point.prevalence == pytest.approx(found.value)
+    assert point.prevalence == pytest.approx(actual.value)
     assert exact.cdf([drawn.lower, drawn.upper]) == pytest.approx([0.025, 0.975], abs=0.015)
 
 
@@ -163,7 +170,7 @@ def test_chains_that_stay_apart_have_a_large_r_hat():
     chains = np.random.default_rng(1).normal(size=(4, 500, 2))
     chains[0, :, 1] += 3
     with jax.enable_x64(True):
-        r_hat, ess = mixing(chains)
+        r_hat, ess = measure_mixing(chains)
     assert r_hat[0] < 1.01 < 1.2 < r_hat[1]
     assert ess[1] < 50 < 1500 < ess[0]
 

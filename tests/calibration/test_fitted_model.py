@@ -146,11 +146,11 @@ def test_a_curve_comes_back_in_each_stratum(tmp_path):
     curve = {"over": "age", "by": ["sex"], "knots": 4, "bounds": [0, 0.3]}
     model = town(calibration={"curves": {"gain": curve}}, time={"start_year": 2000, "cycles": 12})
     fit = calibration.calibrate(model, targets, starts=2)
-    found = fit.curve_estimates
+    actual = fit.curve_estimates
     # A straight line in logits has no roughness, so only the faint pull to the start biases it.
-    logits = np.where(found.sex == "male", 1, -1) * (found["at"] - 30) / 10 - 1
-    assert list(found.value) == pytest.approx(list(0.3 / (1 + np.exp(-logits))), rel=0.005)
-    assert ((found.lower < found.value) & (found.value < found.upper)).all()
+    logits = np.where(actual.sex == "male", 1, -1) * (actual["at"] - 30) / 10 - 1
+    assert list(actual.value) == pytest.approx(list(0.3 / (1 + np.exp(-logits))), rel=0.005)
+    assert ((actual.lower < actual.value) & (actual.value < actual.upper)).all()
 
     assert tmp_path / "fitted_gain.csv" in fit.save(tmp_path, report=False)
     again = calibration.validate(tmp_path, targets).validation.predicted

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import jaxsim
 from calibration.fitting.objective import _evaluate
-from calibration.fitting.priors import prior_of
-from calibration.fitting.problem import Problem
+from calibration.fitting.problem import CalibrationProblem
 from jaxsim import ModelError
+from jaxsim.model import open_model
+from jaxsim.sampling.distributions import build_prior
 from tests.calibration.models import chain, chain_survey, town
 
 SHARES = np.array([0.5, 0.3, 0.2])  # in the model
@@ -18,14 +18,17 @@ SHARES = np.array([0.5, 0.3, 0.2])  # in the model
 
 def problem_of(states, values, **columns):
     targets = pd.DataFrame({"cycle": 1, "state": states, "value": values, **columns})
-    return Problem(jaxsim.load(chain()), targets, None)
+    return CalibrationProblem(open_model(chain()), targets, None)
 
 
 def log_likelihood(*arguments, **columns):
     problem = problem_of(*arguments, **columns)
     amounts = np.append(SHARES, 1)[None, :, None]
-    predicted, _ = problem.measures.ratios.of(np, amounts)
-    return problem.likelihood.most - problem.likelihood.misfit(np, amounts, predicted)[0]
+    predicted, _ = problem.measures.ratios.evaluate(np, amounts)
+    return (
+        problem.likelihood.most
+        - problem.likelihood.compute_negative_log_likelihood(np, amounts, predicted)[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,8 +58,8 @@ def test_one_state_is_binomial_or_normal():
 def test_what_is_adjusted_or_counted_twice_is_said():
     [note] = problem_of(["Well", "sick"], [0.4, 0.58], n=100).notes
     assert "scaled to it. The furthest is row 1, with 98%" in note
-    [doubt] = problem_of("Ill", 0.3, n=100, cycle=["1-4", "1-2", "3-4"]).doubts
-    assert "row 2: this covers some of the same people as row 1" in doubt
+    [warning] = problem_of("Ill", 0.3, n=100, cycle=["1-4", "1-2", "3-4"]).warnings
+    assert "row 2: this covers some of the same people as row 1" in warning
 
 
 @pytest.mark.parametrize(
@@ -87,15 +90,15 @@ def test_a_sample_that_cannot_be_is_refused(states, values, columns, message):
     ],
 )
 def test_a_prior_is_the_density_of_its_distribution(dist, arguments, oracle):
-    given = {key: [np.array([own]) for own in values] for key, values in arguments.items()}
+    given = {key: [np.array([value]) for value in values] for key, values in arguments.items()}
     values = np.array([0.15, 0.3, 0.7])
-    cost = prior_of(dist, np.array([0.3]), given).cost(np, values[None])
+    cost = build_prior(dist, np.array([0.3]), given).compute_cost(np, values[None])
     assert np.diff(cost) == pytest.approx(-np.diff(oracle.logpdf(values)))
 
 
 def test_a_triangular_prior_keeps_its_mode_and_nearly_its_spread():
     mode, ends = np.array([0.0, 0.1, 0.5, 0.8]), [np.zeros(4), np.ones(4)]
-    prior = prior_of("triangular", mode, {"range": ends})
+    prior = build_prior("triangular", mode, {"range": ends})
     assert prior.rising / (prior.rising + prior.falling) == pytest.approx(mode)
     assert np.sqrt(prior.variance) == pytest.approx(stats.triang(mode).std(), rel=0.05)
 
@@ -106,13 +109,13 @@ def test_jointly_drawn_columns_have_their_joint_prior():
     table["uncertain"] = [{"columns": ["a", "b"], "dist": "normal", "cov": cov}]
     model = chain(onset="t.a", decline="t.b") | {"tables": {"t": table}}
     model["calibration"] = {"columns": {"t.a": [0, 0.5], "t.b": [0, 0.5]}}
-    values = Problem(jaxsim.load(model), chain_survey(), None).space.values
+    values = CalibrationProblem(open_model(model), chain_survey(), None).space.values
     points = np.array([[0.1, 0.11, 0.11], [0.2, 0.19, 0.21]])
     density = stats.multivariate_normal([0.1, 0.2], cov).logpdf(points.T)
-    assert np.diff(values.cost(np, points, points)) == pytest.approx(-np.diff(density))
+    assert np.diff(values.compute_cost(np, points, points)) == pytest.approx(-np.diff(density))
     del model["calibration"]["columns"]["t.b"]
     with pytest.raises(ModelError, match="have a joint distribution"):
-        Problem(jaxsim.load(model), chain_survey(), None)
+        CalibrationProblem(open_model(model), chain_survey(), None)
 
 
 def test_gradients_equal_finite_differences_and_lower_for_cuda():
@@ -135,11 +138,11 @@ def test_gradients_equal_finite_differences_and_lower_for_cuda():
         ],
         columns=["sex", "age", "year", "measure", "state", "value", "n", "se"],
     )
-    problem = Problem(jaxsim.load(model), targets, None)
-    point = problem.space.starts(2, np.random.default_rng(1))[1]
+    problem = CalibrationProblem(open_model(model), targets, None)
+    point = problem.space.draw_starts(2, np.random.default_rng(1))[1]
     steps = 1e-6 * np.eye(len(point))
     with jax.enable_x64(True):
-        objective = problem.objective(1)
+        objective = problem.build_objective(1)
         differences = (objective(point + steps).loss - objective(point - steps).loss) / 2e-6
         gradient = objective(point[None]).gradient[0]
         for_cuda = jax.export.export(_evaluate, platforms=["cuda"])
@@ -172,6 +175,8 @@ def test_gradients_are_finite_at_the_edges():
     # Nobody ever leaves A; everybody does at once; nobody starts there.
     points = np.array([[0, 0, 0.5, 0], [1, 0, 1, 0], [0.5, 0, 2, 1]])
     with jax.enable_x64(True):
-        found = Problem(jaxsim.load(model), targets.assign(n=100), None).objective(3)(points)
-    assert np.isfinite(found.loss).all()
-    assert np.isfinite(found.gradient).all()
+        actual = CalibrationProblem(open_model(model), targets.assign(n=100), None).build_objective(
+            3
+        )(points)
+    assert np.isfinite(actual.loss).all()
+    assert np.isfinite(actual.gradient).all()

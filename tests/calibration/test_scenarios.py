@@ -8,8 +8,9 @@ from scipy import stats
 
 import calibration
 import jaxsim
-from calibration.fitting.problem import Problem
+from calibration.fitting.problem import CalibrationProblem
 from jaxsim import ModelError
+from jaxsim.model import open_model
 from tests.calibration.models import chain, chain_shares, town
 
 
@@ -95,11 +96,11 @@ def test_the_loss_follows_every_scenario():
     targets = pd.DataFrame(rows, columns=["scenario", "measure", "state", "value", "se"])
     targets = targets.assign(year=2003, age="25-34")
     model = busy_town()
-    problem = Problem(jaxsim.load(model), targets, None)
+    problem = CalibrationProblem(open_model(model), targets, None)
     point = problem.space.given + np.array([1, 0.03, 0.02, 0, 0])
     steps = 1e-6 * np.eye(len(point))
     with jax.enable_x64(True):
-        objective = problem.objective(1)
+        objective = problem.build_objective(1)
         result = objective(point[None])
         differences = (objective(point + steps).loss - objective(point - steps).loss) / 2e-6
     assert result.gradient[0] == pytest.approx(differences, rel=1e-5)

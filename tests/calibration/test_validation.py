@@ -39,15 +39,15 @@ def test_errors_follow_the_thesis():
 
 def test_an_observed_zero_has_no_percentage_error_and_is_noted():
     targets = pd.DataFrame({"cycle": [1, 1], "state": ["Ill", "Worse"], "value": [0.08, 0]})
-    found = calibration.validate(chain(), targets)
-    assert found.errors.mean_percentage_error.iloc[0] == pytest.approx(25)
-    assert "1 observed values are 0" in found.notes[0]
+    actual = calibration.validate(chain(), targets)
+    assert actual.errors.mean_percentage_error.iloc[0] == pytest.approx(25)
+    assert "1 observed values are 0" in actual.notes[0]
 
 
 def test_the_warnings_of_the_run_are_kept():
     with pytest.warns(ModelWarning, match="'people' has no effect") as heard:
-        found = calibration.validate(chain(), chain_survey(), people=100)
-    assert found.record["warnings"] == [str(own.message) for own in heard]
+        actual = calibration.validate(chain(), chain_survey(), people=100)
+    assert actual.record["warnings"] == [str(warning.message) for warning in heard]
 
 
 def test_a_declaration_for_a_wide_table_leaves_a_targets_file_alone():

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from jaxsim import examples, output
+from jaxsim import examples
+from jaxsim.writing import output
 
 
 def test_version_and_help_import_nothing_heavy():
@@ -48,7 +49,7 @@ def test_a_new_model_checks_and_runs(command):
     assert command("new", "mine")[::2] == (2, "Error: mine exists already. Choose another name\n")
 
 
-@pytest.mark.parametrize("name", examples.names())
+@pytest.mark.parametrize("name", examples.list_names())
 def test_each_example_is_listed_and_can_be_copied(command, name):
     assert name in command("examples")[1]
     assert command("new", "copy", "--from", name)[0] == 0
@@ -95,7 +96,9 @@ def test_a_reused_folder_holds_one_run_and_the_users_own_files(tmp_path):
 
 
 def test_text_that_looks_like_a_formula_stays_text(tmp_path):
-    output.csv_writer(pd.DataFrame({"=x": ["=1+1", "@a", "-5", "b"], "n": -1}))(tmp_path / "t.csv")
+    output.build_csv_writer(pd.DataFrame({"=x": ["=1+1", "@a", "-5", "b"], "n": -1}))(
+        tmp_path / "t.csv"
+    )
     assert (tmp_path / "t.csv").read_text().split() == [
         "'=x,n",
         "'=1+1,-1",

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxsim
-from jaxsim import output, staging
+from jaxsim.writing import output, staging
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -19,7 +19,7 @@ WRITER = """
 import os, signal, sys, types
 from pathlib import Path
 sys.modules["pandas"] = types.SimpleNamespace(DataFrame=None)  # unused here, and slow to load
-from jaxsim import output
+from jaxsim.writing import output
 
 folder, pause_at = Path(sys.argv[1]), sys.argv[2]
 signal.signal(signal.SIGINT, signal.default_int_handler)

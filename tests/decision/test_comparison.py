@@ -8,7 +8,7 @@ import pytest
 
 import jaxsim
 from jaxsim import examples
-from jaxsim.analysis.frontier import rank
+from jaxsim.analysis.decision.frontier import rank
 from tests.decision.options import by_scenario, normal, options
 from tests.models import pick, simple
 
@@ -148,8 +148,8 @@ def test_under_draws_an_icer_is_a_ratio_of_means():
 
 
 def test_moon_from_age_30_is_not_ranked_with_the_rest(monkeypatch):
-    monkeypatch.chdir(examples.path("moon").parent)
-    model = tomllib.loads(examples.path("moon").read_text("utf-8"))
+    monkeypatch.chdir(examples.get_path("moon").parent)
+    model = tomllib.loads(examples.get_path("moon").read_text("utf-8"))
     result = jaxsim.run(model | {"comparison": {"effect": "life_years"}})
     assert set(result.comparison.scenario) == {"base", "no_OB2", "no_obesity"}
 

@@ -51,15 +51,17 @@ def test_the_interval_of_a_price_leaves_out_doubt_about_the_price_itself():
     result = jaxsim.run(model, draws=400)
     ends = np.quantile(result.parameters.sick_cost, [0.025, 0.975])
     at_ends = [jaxsim.run(jaxsim.load(model).with_parameters({"sick_cost": x})) for x in ends]
-    found = result.prices.iloc[0]
-    assert [found.lower, found.upper] == pytest.approx([own.prices.value[0] for own in at_ends])
+    actual = result.prices.iloc[0]
+    assert [actual.lower, actual.upper] == pytest.approx(
+        [at_end.prices.value[0] for at_end in at_ends]
+    )
 
 
 def test_a_simulated_price_has_a_monte_carlo_error_that_fits():
     model = jaxsim.load(programme("procedure"))
     exact = jaxsim.run(model).prices.value[0]
     runs = [jaxsim.run(model, engine="micro", people=20_000, seed=seed) for seed in range(12)]
-    gaps = np.array([(own.prices.value[0] - exact) / own.prices.se[0] for own in runs])
+    gaps = np.array([(run.prices.value[0] - exact) / run.prices.se[0] for run in runs])
     assert 0.5 < np.sqrt((gaps**2).mean()) < 1.6
     assert runs[0].agreement.z_score.abs().max() < 4
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsim
-from jaxsim.analysis.regression import Regression
+from jaxsim.analysis.decision.regression import Regression
 from tests.decision.options import by_scenario, normal, options
 from tests.models import pick
 
@@ -39,9 +39,9 @@ def test_evpi_is_that_of_a_normal_net_benefit_at_every_threshold(result):
     ("name", "variance"), [("e", 1600), ("c", 900), ("d", 400), ("costs", 1300), ("all", 2900)]
 )
 def test_evppi_is_that_of_a_normal_net_benefit(result, name, variance):
-    found, exact = pick(result.evppi, input=name).iloc[0], normal_loss(10, np.sqrt(variance))
-    assert abs(found.value - exact) < 3 * found.se < 0.2 * exact
-    assert abs(found.bias) < found.se
+    actual, exact = pick(result.evppi, input=name).iloc[0], normal_loss(10, np.sqrt(variance))
+    assert abs(actual.value - exact) < 3 * actual.se < 0.2 * exact
+    assert abs(actual.bias) < actual.se
 
 
 def test_an_input_that_cannot_change_the_choice_is_worth_nothing(result):
@@ -64,8 +64,8 @@ def test_acceptability_is_the_normal_chance_and_its_frontier_turns_at_the_icer(r
 def test_the_frontier_follows_the_mean_and_not_the_chance():
     skewed = {"e": {"value": 1, "dist": "lognormal", "sdlog": 1}}
     table = jaxsim.run(options(skewed, base=(0, 0), a=(120, "e")), draws=2000).acceptability
-    found = pick(table, scenario="a", threshold=100).iloc[0]
-    assert found.probability < 0.5 and found.best == "yes"
+    actual = pick(table, scenario="a", threshold=100).iloc[0]
+    assert actual.probability < 0.5 and actual.best == "yes"
 
 
 def test_identical_scenarios_share_their_chance_and_need_no_more_draws():
@@ -78,10 +78,12 @@ def test_identical_scenarios_share_their_chance_and_need_no_more_draws():
 
 def test_whether_the_draws_suffice(model, result):
     chance = stats.norm.cdf(10 / np.sqrt(2900))
-    found = result.convergence.iloc[0]
-    assert found.lead_se == pytest.approx(np.sqrt(2900 / 20_000), rel=0.03)
-    assert found.draws_needed == pytest.approx(chance * (1 - chance) * (1.96 / 0.02) ** 2, rel=0.01)
-    assert found.enough == "yes"
+    actual = result.convergence.iloc[0]
+    assert actual.lead_se == pytest.approx(np.sqrt(2900 / 20_000), rel=0.03)
+    assert actual.draws_needed == pytest.approx(
+        chance * (1 - chance) * (1.96 / 0.02) ** 2, rel=0.01
+    )
+    assert actual.enough == "yes"
     for count in (1, 50):
         few = jaxsim.run(model, draws=count)
         assert list(few.convergence.enough) == ["no"]
@@ -121,8 +123,8 @@ def test_the_regression_takes_inputs_that_repeat_each_other_or_never_vary():
 
 def test_the_rival_is_the_runner_up_though_another_lead_is_less_sure():
     model = options({"e": normal(0, 5)}, base=(0, 1), near=(0, 0.99), far=(0, "e"))
-    [found] = jaxsim.run(model, draws=400).convergence.itertuples()
-    assert (found.best, found.rival, found.lead) == ("base", "near", pytest.approx(1))
+    [actual] = jaxsim.run(model, draws=400).convergence.itertuples()
+    assert (actual.best, actual.rival, actual.lead) == ("base", "near", pytest.approx(1))
 
 
 def test_a_group_says_what_it_leaves_out():

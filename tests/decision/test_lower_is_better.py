@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import jaxsim
-from jaxsim.model.comparison import Comparison, effect_warnings
 from jaxsim.report import tables, words
+from jaxsim.result import open_result
+from jaxsim.spec.comparison import ComparisonSpec, warn_of_effect
 from tests.decision.options import by_scenario, normal
 from tests.models import pick, simple
 
@@ -38,8 +39,11 @@ def test_the_icer_is_per_daly_averted(engine):
     assert row.nmb_10000 == pytest.approx(-4000)
     assert by_scenario(result.net_benefit, "value") == pytest.approx({"base": 0, "drug": 1000})
     assert list(result.prices.value) == pytest.approx([1000])
-    assert "At 10,000 per DALY averted, drug is the best choice" in words.findings(result)[0]
-    assert list(tables.comparison(result)["Effect averted"]) == ["", "0.2000"]
+    assert (
+        "At 10,000 per DALY averted, drug is the best choice"
+        in words.describe_findings(open_result(result))[0]
+    )
+    assert list(tables.tabulate_comparison(open_result(result))["Effect averted"]) == ["", "0.2000"]
 
 
 def test_a_drug_that_adds_dalys_is_dominated():
@@ -89,10 +93,10 @@ def test_a_harm_ranks_as_its_negative_does():
     ["daly", "DALYs", "yll", "yld", "deaths", "cases", "first_stroke", "deaths_chd", "qalys_lost"],
 )
 def test_a_name_that_suggests_a_harm_gives_a_warning_until_the_file_says(name):
-    [warning] = effect_warnings(Comparison(effect=name), [name])
+    [warning] = warn_of_effect(ComparisonSpec(effect=name), [name])
     assert f"'{name}'" in warning and "lower_is_better" in warning
     for said in (True, False):
-        assert not list(effect_warnings(Comparison(effect=name, lower_is_better=said), [name]))
+        assert not list(warn_of_effect(ComparisonSpec(effect=name, lower_is_better=said), [name]))
 
 
 @pytest.mark.parametrize(
@@ -100,4 +104,4 @@ def test_a_name_that_suggests_a_harm_gives_a_warning_until_the_file_says(name):
     ["qaly", "life_years", "dalys_averted", "casesDetected", "event_free_years", "weight_lost"],
 )
 def test_other_names_give_none(name):
-    assert not list(effect_warnings(Comparison(effect=name), [name]))
+    assert not list(warn_of_effect(ComparisonSpec(effect=name), [name]))

@@ -9,7 +9,7 @@ from matplotlib import font_manager
 
 import jaxsim
 from jaxsim.report import assembly, canvas, decision_plots, fonts, tables
-from jaxsim.report.page import Page, Plot, Section
+from jaxsim.report.page import Page, Plot, ReportSection
 from tests.decision.options import options
 from tests.models import simple
 
@@ -32,7 +32,10 @@ def test_a_model_in_which_everyone_is_dead_gives_zeros_and_one_warning(tmp_path)
 
 @pytest.mark.parametrize(
     ("module", "function", "named"),
-    [(decision_plots, "plane", "figure 'plane'"), (tables, "prices", "section 'Impact'")],
+    [
+        (decision_plots, "plot_plane", "figure 'plane'"),
+        (tables, "tabulate_prices", "section 'Impact'"),
+    ],
 )
 def test_a_part_that_cannot_be_made_is_named(module, function, named, monkeypatch, tmp_path):
     monkeypatch.setattr(module, function, fail)
@@ -46,25 +49,25 @@ def test_a_part_that_cannot_be_made_is_named(module, function, named, monkeypatc
 
 
 def test_the_tables_are_written_without_any_report(monkeypatch, tmp_path):
-    monkeypatch.setattr(assembly, "page", fail)
+    monkeypatch.setattr(assembly, "build_page", fail)
     with pytest.warns(jaxsim.ModelWarning, match="the report could not be made"):
         assert tmp_path / "outcomes.csv" in jaxsim.run(simple()).save(tmp_path)
 
 
 def plot(name, title):
-    with canvas.panels([title], "x", "y") as (figure, _):
+    with canvas.open_panels([title], "x", "y") as (figure, _):
         return Plot(name, figure, "")
 
 
 def page(*plots):
-    return Page("", "", [Section("Figures", plots)])
+    return Page("", "", [ReportSection("Figures", plots)])
 
 
 def test_a_figure_that_fails_as_it_is_drawn_is_left_out():
     broken = plot("broken", "")
     broken.figure.axes[0].xaxis.set_major_formatter(fail)
     with pytest.warns(jaxsim.ModelWarning, match="figure 'broken' could not be made"):
-        writers = page(broken, plot("sound", "")).writers()
+        writers = page(broken, plot("sound", "")).list_writers()
     assert set(writers) == {"report.html", "sound.svg", "sound.png"}
 
 
@@ -74,7 +77,7 @@ def installed(monkeypatch):
     paths, manager = [], font_manager.fontManager
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: paths)
     monkeypatch.setattr(manager, "ttflist", [f for f in manager.ttflist if "mpl-data" in f.fname])
-    caches = fonts._installed_fonts, fonts._choose_fonts
+    caches = fonts._list_installed_fonts, fonts._choose_fonts
     for cache in caches:
         cache.cache_clear()
     yield paths
@@ -84,7 +87,7 @@ def installed(monkeypatch):
 
 def test_letters_that_no_font_has_give_one_warning(installed):
     with pytest.warns(jaxsim.ModelWarning, match=f"no installed font .* {UNUSUAL}") as seen:
-        page(plot("a", UNUSUAL), plot("b", f"é {UNUSUAL}")).writers()
+        page(plot("a", UNUSUAL), plot("b", f"é {UNUSUAL}")).list_writers()
     assert len(seen) == 1
 
 
@@ -101,8 +104,8 @@ def test_an_installed_font_supplies_the_letters(installed, tmp_path):
     font.setupPost()
     font.save(path := tmp_path / "blank.ttf")
     installed.append(str(path))
-    fonts._installed_fonts.cache_clear()
+    fonts._list_installed_fonts.cache_clear()
     fonts._choose_fonts.cache_clear()
     supplied = plot("a", UNUSUAL)
-    page(supplied).writers()
+    page(supplied).list_writers()
     assert supplied.png == plot("a", " ").png != boxed

@@ -6,6 +6,7 @@ import pytest
 
 import jaxsim
 from jaxsim.report import tables
+from jaxsim.result import open_result
 from tests.decision.options import by_scenario, normal, options
 from tests.models import row
 
@@ -45,7 +46,7 @@ def test_increments_are_against_the_reference_and_differences_against_base(polic
     assert list(result.increments) == list(result.differences)
     assert set(result.increments.scenario) == {"base", "tax"}
     assert tmp_path / "out" / "increments.csv" in result.save(tmp_path / "out", report=False)
-    shown = tables.outcomes(result)
+    shown = tables.tabulate_outcomes(open_result(result))
     first = shown.index[shown.Outcome == "first_diabetes"][0]
     assert list(shown["From trend"][first : first + 3]) == ["-0.001234", "", "-0.000617"]
 

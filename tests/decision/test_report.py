@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import jaxsim
 from jaxsim.report import assembly, sources
-from jaxsim.report.page import Page, Section, Table
+from jaxsim.report.page import Page, ReportSection, ReportTable
+from jaxsim.result import open_result
 from tests.decision.options import normal, options
 from tests.models import illness, pick, simple
 
@@ -29,7 +30,7 @@ class Parsed(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.addresses += [own for name, own in attributes if name in ("src", "href")]
+        self.addresses += [link for name, link in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
         self.text += data
@@ -55,9 +56,10 @@ def test_the_report_needs_nothing_else_and_each_figure_is_saved_twice(drawn):
     result, folder = drawn
     figures = result.figures()
     assert {"states", "prevalence", "plane", "acceptability", "evpi", "evppi"} <= set(figures)
-    addresses = [own for own in report(folder).addresses if not own.startswith("#")]
+    addresses = [address for address in report(folder).addresses if not address.startswith("#")]
     embedded = [
-        base64.b64decode(own.removeprefix("data:image/svg+xml;base64,")) for own in addresses
+        base64.b64decode(address.removeprefix("data:image/svg+xml;base64,"))
+        for address in addresses
     ]
     assert embedded == [(folder / f"{name}.svg").read_bytes() for name in figures]
     for name, figure in figures.items():
@@ -138,9 +140,9 @@ def test_moon_s_figures_of_prevalence_and_cost_by_age(shared):
     for panel, published in ((women, [0.41, 0.31]), (men, [0.54, 0.29])):
         _, _, over, first, second = (line.get_ydata()[48:58].mean() for line in panel.lines)
         assert [over, first + second] == pytest.approx(published, abs=0.01)
-    found = pick(result.trace, sex="female", state="OW", age=55).iloc[0]
-    assert found.lower < found.upper and band(women, 2, 55) == [found.lower, found.upper]
-    [costs] = [own for own in figures["outcomes"].axes if own.get_title() == "extra_cost_OB1"]
+    actual = pick(result.trace, sex="female", state="OW", age=55).iloc[0]
+    assert actual.lower < actual.upper and band(women, 2, 55) == [actual.lower, actual.upper]
+    [costs] = [panel for panel in figures["outcomes"].axes if panel.get_title() == "extra_cost_OB1"]
     lifetime = pick(result.outcomes, outcome="extra_cost_OB1", discounted="no").value
     assert [line.get_ydata().sum() for line in costs.lines] == pytest.approx(list(lifetime[:2]))
     lower, upper = band(costs, 0, 70)
@@ -175,8 +177,8 @@ def test_a_bare_model_of_many_states_has_a_report_that_says_what_it_leaves_out(t
 
 
 def test_a_long_table_is_cut_and_says_so():
-    page = Page("T", "", [Section("S", [Table(pd.DataFrame({"x": np.arange(500.0)}))])])
-    assert "the first 200 of 500 rows" in page.html()
+    page = Page("T", "", [ReportSection("S", [ReportTable(pd.DataFrame({"x": np.arange(500.0)}))])])
+    assert "the first 200 of 500 rows" in page.render_html()
 
 
 def test_no_report_skips_it_and_takes_an_old_one_away(command):
@@ -195,7 +197,7 @@ def test_a_difference_that_is_only_rounding_is_not_shown_as_one(tmp_path):
     )
     result = jaxsim.run(model | {"scenarios": {"s": {"transitions": {"* -> Dead": 0.05 - 1e-15}}}})
     assert 0 < abs(result.life_years.value[0]) < 1e-12
-    text = Parsed(assembly.page(result).html()).text
+    text = Parsed(assembly.build_page(open_result(result)).render_html()).text
     assert "No scenario changes how long people live" in text and "+0.0" not in text
     assert "Not shown, for having one-off values: x." in text
 
@@ -203,7 +205,7 @@ def test_a_difference_that_is_only_rounding_is_not_shown_as_one(tmp_path):
 def test_the_report_quotes_conditions():
     model = simple(rates={"Alive -> Dead": 0.1}, conditions={"c": {"onset": 0.05}})
     del model["transitions"]
-    rows = sources.structure(jaxsim.run(model)).frame.to_numpy().tolist()
+    rows = sources.quote_structure(open_result(jaxsim.run(model))).frame.to_numpy().tolist()
     assert ["conditions", "c", "onset = 0.05"] in rows
 
 

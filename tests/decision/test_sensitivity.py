@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxsim
-from jaxsim.analysis import sweep
+from jaxsim.analysis.sensitivity import sweep
+from jaxsim.model import open_model
 from tests.decision.options import normal, options
 from tests.models import illness, pick, value
 
@@ -153,8 +154,8 @@ def test_an_average_follows_inputs_that_base_has_no_other_use_for():
 
 
 def test_a_batch_can_be_shared_among_the_devices(model, monkeypatch):
-    monkeypatch.setattr("jaxsim.engines.devices.in_use", lambda: range(101))
-    assert sweep._Engine(model._scenarios, []).width % 101 == 0
+    monkeypatch.setattr("jaxsim.parallel.devices.get_devices", lambda: range(101))
+    assert sweep._SweepBatch(open_model(model).in_cycles, []).width % 101 == 0
 
 
 def test_an_input_without_effect_is_told_from_an_unknown_one():
@@ -179,14 +180,14 @@ def test_an_invalid_setting_is_reported_and_has_no_result(tmp_path):
 
 
 def test_compiled_batches_give_what_numpy_does(model, result, monkeypatch):
-    monkeypatch.setattr("jaxsim.analysis.sweep._WORTH_COMPILING", 0)
-    monkeypatch.setattr("jaxsim.analysis.sweep._CELLS_PER_CALL", 2_000)
+    monkeypatch.setattr("jaxsim.analysis.sensitivity.sweep._WORTH_COMPILING", 0)
+    monkeypatch.setattr("jaxsim.analysis.sensitivity.sweep._CELLS_PER_CALL", 2_000)
     compiled = jaxsim.sensitivity(model, vary=["onset", "care"], elasticities=False)
     assert compiled.elasticities is None
     assert "not among those varied: well, sick, drug" in compiled._repr_html_()
     for name in ("onset", "care"):
-        own, expected = (pick(r.one_way, input=name).value for r in (compiled, result))
-        assert list(own) == pytest.approx(list(expected), rel=1e-10)
+        varied, expected = (pick(r.one_way, input=name).value for r in (compiled, result))
+        assert list(varied) == pytest.approx(list(expected), rel=1e-10)
 
 
 @pytest.mark.parametrize(

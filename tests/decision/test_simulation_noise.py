@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim.report import words
+from jaxsim.result import open_result
 from tests.models import pick, simple
 
 
@@ -58,15 +59,15 @@ def test_the_event_engine_says_how_many_people_are_needed():
     noise, inputs = gains[0].var(), (gains[0].mean() - gains[1].mean()) ** 2
     with pytest.warns(jaxsim.ModelWarning, match="100 people are too few for each draw"):
         result = jaxsim.run(trial(12_000), engine="event", people=100, draws=100)
-    shortfall = result._shortfall
+    shortfall = open_result(result).shortfall
     assert shortfall.noise_share == pytest.approx(noise / (noise + 100 * inputs), abs=0.2)
     assert 1 < shortfall.people_needed / (noise / inputs / 0.05) < 4
     assert result.convergence.draws_needed.isna().all()
-    assert "people in each draw are too few" in words.enough_draws(result)
+    assert "people in each draw are too few" in words.describe_enough_draws(open_result(result))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [trial(12_000, sdlog=0.2), trial(0)])
 def test_noise_that_is_small_or_cannot_change_the_choice_gives_no_warning(model):
     result = jaxsim.run(model, engine="event", people=100, draws=20)
-    assert "20 draws are too few" in words.enough_draws(result)
+    assert "20 draws are too few" in words.describe_enough_draws(open_result(result))

@@ -8,10 +8,13 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from jaxsim.engines import checkpoints, devices, packing
-from jaxsim.engines.cohort import run_cohort
-from jaxsim.engines.micro.simulation import Simulation, _simulate_block
-from jaxsim.engines.scenarios import Cohorts
+from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.engines.cohort.trace import run_cohort
+from jaxsim.engines.micro.simulation import Microsimulation, _simulate_block
+from jaxsim.model import open_model
+from jaxsim.parallel import checkpoints, devices
+from jaxsim.parallel import serialising as packing
+from jaxsim.result import open_result
 from tests.models import illness
 
 UNCERTAIN = illness(
@@ -33,13 +36,19 @@ def for_cuda(function, *arguments):
 
 @pytest.mark.parametrize("sections", [{}, RATIONED, TIMED, RATIONED | TIMED])
 def test_the_cohort_engine_and_the_microsimulation_lower_for_cuda(sections):
-    cohorts = Cohorts(jaxsim.load(illness(**sections))._scenarios)
-    plan, run = cohorts.plans["base"], cohorts.checked()["base"]
+    cohorts = CohortModel(open_model(illness(**sections)).in_cycles)
+    plan, run = cohorts.plans["base"], cohorts.run_checked()["base"]
     assert "while" in for_cuda(lambda arrays: run_cohort(plan.layout, arrays, {}), plan.arrays)
-    simulation = Simulation(plan, np.array([1000]), 1, seed=1)
-    task = next(simulation._tasks({}, run, np.zeros(1, int)))
-    static = (simulation.kernel.simulate, simulation.kernel.shape_of(plan.layout), simulation.chunk)
-    code = for_cuda(lambda *own: _simulate_block(static, *own), task.tables, task.blocks[0].tiles)
+    simulation = Microsimulation(plan, np.array([1000]), 1, seed=1)
+    task = next(simulation._list_tasks({}, run, np.zeros(1, int)))
+    static = (
+        simulation.kernel.simulate,
+        simulation.kernel.find_shape(plan.layout),
+        simulation.chunk,
+    )
+    code = for_cuda(
+        lambda *arrays: _simulate_block(static, *arrays), task.tables, task.blocks[0].tiles
+    )
     assert "while" in code
     assert "callback" not in code
     assert not re.search(r"x(992|31x32)xf64", code)  # no 64-bit float for each person
@@ -49,7 +58,7 @@ def test_the_cohort_engine_and_the_microsimulation_lower_for_cuda(sections):
 
 def test_a_block_is_halved_when_memory_runs_out(monkeypatch):
     options = {"engine": "micro", "people": 900_000, "draws": 2, "scenarios": []}
-    expected, compiled, refused = jaxsim.run(UNCERTAIN, **options), devices.compiled, []
+    expected, compiled, refused = jaxsim.run(UNCERTAIN, **options), devices.compile_static, []
 
     def short_of_memory(function):
         def call(job, common, split):
@@ -60,7 +69,7 @@ def test_a_block_is_halved_when_memory_runs_out(monkeypatch):
 
         return call
 
-    monkeypatch.setattr(devices, "compiled", short_of_memory)
+    monkeypatch.setattr(devices, "compile_static", short_of_memory)
     monkeypatch.setattr(devices, "_too_long", {})
     pd.testing.assert_frame_equal(jaxsim.run(UNCERTAIN, **options).trace, expected.trace)
     assert refused == [4096, 2048, 1024, 512, 1024, 512]  # first the draws, then the people
@@ -69,9 +78,9 @@ def test_a_block_is_halved_when_memory_runs_out(monkeypatch):
 def test_a_gpus_blocks_follow_its_memory_and_change_no_count(monkeypatch):
     options = {"engine": "micro", "people": 300_000, "scenarios": []}
     expected = jaxsim.run(UNCERTAIN, **options)
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "is_on_cpu", lambda: False)
     monkeypatch.setattr(devices, "_SHARE_OF_MEMORY", 1e-3)
-    assert devices.fitting(2**33 // 100_000, most=4096) == 64
+    assert devices.batch_size_for_memory(2**33 // 100_000, most=4096) == 64
     pd.testing.assert_frame_equal(jaxsim.run(UNCERTAIN, **options).trace, expected.trace)
 
 
@@ -81,7 +90,7 @@ def test_another_seed_sample_or_value_compiles_nothing():
         | {"parameters": {**UNCERTAIN["parameters"], "k": 1}}
         | {"start": {"Well": "rest", "Sick": "k / 9"}}
     )
-    kernel = devices.compiled(devices._on_mesh)
+    kernel = devices.compile_static(devices._run_on_mesh)
     for first, second in (
         (
             {"engine": "micro", "people": 100},
@@ -115,7 +124,7 @@ def test_a_run_stopped_anywhere_resumes_exactly(options, stop, tmp_path, monkeyp
     )
     assert sum(share < stop for share in set(shares)) <= 4  # that work was not done again
     assert shares[-1] == pytest.approx(1, abs=1e-3)
-    for name, table in jaxsim.run(UNCERTAIN, **options)._tables.items():
+    for name, table in open_result(jaxsim.run(UNCERTAIN, **options)).list_tables().items():
         pd.testing.assert_frame_equal(getattr(resumed, name), table, check_exact=True)
 
 
@@ -124,7 +133,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused(tmp_path):
     with pytest.raises(jaxsim.ModelError, match="is damaged"):
         jaxsim.run(UNCERTAIN, draws=2, checkpoint=tmp_path / "saved", resume=True)
     with pytest.raises(pickle.UnpicklingError, match="is not data"):
-        packing.unpacked(pickle.dumps(Path("any other object")))
+        packing.deserialise(pickle.dumps(Path("any other object")))
 
 
 def test_a_record_repeats_its_run_until_an_input_changes(command):

@@ -53,9 +53,9 @@ def start(tmp_path):
         return started[-1]
 
     yield process
-    for own in started:
-        own.kill()
-        own.communicate()
+    for child in started:
+        child.kill()
+        child.communicate()
 
 
 def finished(process, code=0):
@@ -139,7 +139,7 @@ def test_under_slurm_two_processes_give_the_results_of_one_and_one_writes(alone,
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_a_process_dies_the_other_says_so(start, tmp_path, victim):
     options = ["--engine", "micro", "--people", "4e9", "--scenario", "base"]
-    both = [start("out", *options, *own, JAXSIM_CHECKPOINT_SECONDS="0") for own in cluster()]
+    both = [start("out", *options, *flags, JAXSIM_CHECKPOINT_SECONDS="0") for flags in cluster()]
     wait_for(tmp_path / "out/checkpoint.bin", both[0])
     both[victim].kill()
     _, errors = finished(both[1 - victim], code=1)

@@ -24,7 +24,7 @@ def illness_death(years=200, **sections):
 
 
 def comorbid(**sections):
-    """Everything that a mirror can hold: an attribute, a risk factor and two conditions."""
+    """Everything that joint states can hold: an attribute, a risk factor and two conditions."""
     stroke = {"onset": 0.02, "ratio": "if(diabetes, 3, 1) * if(class == 'low', 2, 1)"}
     stroke |= {"fatality": 0.2, "mortality": 0.05, "recurrence": 0.1, "start": 0.05}
     stroke |= {"event_cost": "if(stroke, 500, 1000)", "disutility": 0.3}
@@ -49,6 +49,6 @@ def simulate(model, people=60_000, **options):
 
 def assert_near(result, outcome, exact, *keys, table="outcomes", precision=0.02, **levels):
     """Within four standard errors, which are small enough for that to mean something."""
-    found = row(getattr(result, table), outcome, *keys, **levels)
-    assert 0 < found.se < precision * abs(exact)
-    assert found.value == pytest.approx(exact, abs=4 * found.se)
+    actual = row(getattr(result, table), outcome, *keys, **levels)
+    assert 0 < actual.se < precision * abs(exact)
+    assert actual.value == pytest.approx(exact, abs=4 * actual.se)

@@ -153,8 +153,8 @@ def test_a_rate_follows_each_persons_attribute_and_first_state():
     )
     result = simulate(model, 20_000)
     for level, years in (("low", 2.5), ("high", 10)):
-        found = pick(result.subgroups, level=level, discounted="no")
-        assert found.value.item() == pytest.approx((years + 2) / 2, abs=4 * found.se.item())
+        actual = pick(result.subgroups, level=level, discounted="no")
+        assert actual.value.item() == pytest.approx((years + 2) / 2, abs=4 * actual.se.item())
 
 
 def test_rates_of_a_million_a_year_compete_late_in_life():
@@ -290,5 +290,5 @@ def test_a_warmed_up_population_may_empty_before_the_end():
         population={"ages": [20, 30], "size": "100 * (age >= 28)"},
         conditions={"c": {"onset": 0.1}},
     )
-    found = pick(simulate(model, 1000).conditions, ages="all", condition="c")
-    assert list(found.person_years) == pytest.approx([600, 300, 200, 100])
+    actual = pick(simulate(model, 1000).conditions, ages="all", condition="c")
+    assert list(actual.person_years) == pytest.approx([600, 300, 200, 100])

@@ -1,4 +1,4 @@
-"""Conditions, attributes and risk factors on the event engine, and beside their mirror."""
+"""Conditions, attributes and risk factors on the event engine, and beside the cohort engine."""
 
 import numpy as np
 import pandas as pd
@@ -19,21 +19,23 @@ def result():
     return simulate(comorbid(**DIET), 130_000)
 
 
-def test_the_mirror_agrees_when_its_cycles_are_short(result):
+def test_the_cohort_engine_agrees_when_its_cycles_are_short(result):
     time = {"cycles": 240, "cycle_years": "1/12", "start_age": 50}
-    mirror = jaxsim.run(comorbid(**DIET, time=time), scenarios="diet")
-    for own in mirror.outcomes[mirror.outcomes.value > 0].itertuples():
-        assert_near(result, own.outcome, own.value, own.scenario, own.discounted)
-    avoided = row(mirror.differences, "first_diabetes", "diet").value
+    cohort = jaxsim.run(comorbid(**DIET, time=time), scenarios="diet")
+    for exact_row in cohort.outcomes[cohort.outcomes.value > 0].itertuples():
+        assert_near(
+            result, exact_row.outcome, exact_row.value, exact_row.scenario, exact_row.discounted
+        )
+    avoided = row(cohort.differences, "first_diabetes", "diet").value
     assert_near(result, "first_diabetes", avoided, "diet", table="differences", precision=0.05)
 
 
 def test_base_keeps_the_incidence_and_the_life_table(result):
     table = pick(result.conditions, scenario="base", **{"class": "all"})
     for name, rate in (("diabetes", 0.03), ("stroke", 0.02)):
-        own = pick(table, condition=name)
-        assert len(own) == 21
-        assert (np.abs(own.incidence / rate - 1) < 4 / np.sqrt(own.simulated)).all()
+        rows = pick(table, condition=name)
+        assert len(rows) == 21
+        assert (np.abs(rows.incidence / rate - 1) < 4 / np.sqrt(rows.simulated)).all()
     assert pick(table, condition="all causes", ages="all").mortality.item() == pytest.approx(
         0.06, 0.01
     )
@@ -75,14 +77,14 @@ def test_a_shift_of_bmi_acts_where_nobody_changes_group():
         },
         scenarios={"diet": {"apply": ["diet"]}, "pill": {"apply": ["pill"]}},
     )
-    found = simulate(model)
-    slim = pick(found.risk_factors, ages="all", group="slim")
+    actual = simulate(model)
+    slim = pick(actual.risk_factors, ages="all", group="slim")
     assert slim.prevalence.to_numpy() == pytest.approx(1)
     assert slim["mean"].to_numpy() == pytest.approx([22.5, 20.5, 22.5], abs=0.01)
-    assert pick(found.hazard_ratios, scenario="diet", event="c").ratio.item() == pytest.approx(
+    assert pick(actual.hazard_ratios, scenario="diet", event="c").ratio.item() == pytest.approx(
         1.2**-2, 0.025
     )
-    assert value(found, "first_c", "diet") == pytest.approx(value(found, "first_c", "pill"))
+    assert value(actual, "first_c", "diet") == pytest.approx(value(actual, "first_c", "pill"))
 
 
 def test_bmi_groups_follow_their_projection_though_the_heavy_die_sooner():
@@ -103,10 +105,10 @@ def test_bmi_groups_follow_their_projection_though_the_heavy_die_sooner():
         },
         outcomes={"heavy": {"state": {"*": "bmi_group == 'heavy'"}}},
     )
-    found = simulate(model, 20_000)
-    table = pick(found.risk_factors, group="heavy", ages="all").iloc[1:]
+    actual = simulate(model, 20_000)
+    table = pick(actual.risk_factors, group="heavy", ages="all").iloc[1:]
     assert table.prevalence.to_numpy() == pytest.approx(heavy[:10], abs=0.002)
-    lived = found.outcomes_by_cycle.pivot(index="year", columns="outcome", values="total")
+    lived = actual.outcomes_by_cycle.pivot(index="year", columns="outcome", values="total")
     assert (lived.heavy / lived.life_years).to_numpy()[:10] == pytest.approx(heavy[:10], abs=0.005)
 
 
@@ -122,9 +124,9 @@ def test_attributes_are_drawn_in_sequence():
     model["scenarios"] = {"none": {"attributes": {"weight": {"share": {"a": 1}}}}}
     exact = 0.25 * 5 / 8 + 0.75 / 4
     assert value(jaxsim.run(model), "c") == pytest.approx(exact)
-    found = simulate(model)
-    assert_near(found, "c", exact)
-    assert value(found, "c", "none") == 0
+    actual = simulate(model)
+    assert_near(actual, "c", exact)
+    assert value(actual, "c", "none") == 0
 
 
 @pytest.mark.parametrize(("rule", "loss"), [("max", 0.3), ("sum", 0.5), ("product", 0.44)])
@@ -135,8 +137,8 @@ def test_disutilities_combine(rule, loss):
     model = rated(
         {}, 1, conditions=conditions, outcomes={"x": {"state": {"*": f"disutility_{rule}"}}}
     )
-    for found in (jaxsim.run(model), simulate(model, 10)):
-        assert value(found, "x") == pytest.approx(loss)
+    for actual in (jaxsim.run(model), simulate(model, 10)):
+        assert value(actual, "x") == pytest.approx(loss)
 
 
 def test_many_conditions_need_no_table_of_their_combinations():
@@ -145,9 +147,9 @@ def test_many_conditions_need_no_table_of_their_combinations():
     model = rated({}, 10, conditions=conditions, outcomes=outcomes)
     with pytest.raises(jaxsim.ModelError, match=r"4,194,304 combinations.*--engine event"):
         jaxsim.run(model)
-    found = simulate(model, 10_000)
-    assert_near(found, "cost", 22 * (10 - (1 - np.exp(-0.2)) / 0.02))
-    assert_near(found, "loss", 0.1 * (10 - (1 - np.exp(-4.4)) / 0.44))
+    actual = simulate(model, 10_000)
+    assert_near(actual, "cost", 22 * (10 - (1 - np.exp(-0.2)) / 0.02))
+    assert_near(actual, "loss", 0.1 * (10 - (1 - np.exp(-4.4)) / 0.44))
 
 
 def test_a_population_with_births_and_entrants():
@@ -168,14 +170,14 @@ def test_a_population_with_births_and_entrants():
             },
         )
 
-    found, exact = simulate(model(1)), jaxsim.run(model(100))
-    assert value(found, "by_age") == pytest.approx(value(found, "life_years"), rel=1e-12)
+    actual, exact = simulate(model(1)), jaxsim.run(model(100))
+    assert value(actual, "by_age") == pytest.approx(value(actual, "life_years"), rel=1e-12)
     for outcome in ("life_years", "cost"):
         total = row(exact.totals, outcome, "base", "yes").value
-        assert row(found.totals, outcome, "base", "yes").value == pytest.approx(total, rel=0.01)
+        assert row(actual.totals, outcome, "base", "yes").value == pytest.approx(total, rel=0.01)
     people = [
-        pick(own.population, sex="all", ages="all", year=2028).people.item()
-        for own in (found, exact)
+        pick(run.population, sex="all", ages="all", year=2028).people.item()
+        for run in (actual, exact)
     ]
     assert people[0] == pytest.approx(people[1], rel=0.01)
 
@@ -194,13 +196,13 @@ def test_draws_carry_both_orders_of_uncertainty():
         outcomes={"cost": {}},
         years=80,
     )
-    found = simulate(model, 1_000, draws=60, histories=3)
-    drawn = pick(found.draws, discounted="no").merge(found.parameters, on="draw")
+    actual = simulate(model, 1_000, draws=60, histories=3)
+    drawn = pick(actual.draws, discounted="no").merge(actual.parameters, on="draw")
     noise = (drawn.life_years * drawn.r - 1) * 1000**0.5
     assert abs(noise.mean()) < 0.5 and noise.std() == pytest.approx(1, abs=0.3)
-    onset = found.parameters.iloc[:, -1]
+    onset = actual.parameters.iloc[:, -1]
     assert np.corrcoef(drawn.first_c, onset / (onset + drawn.r))[0, 1] > 0.9
-    split = row(found.uncertainty, "life_years")
+    split = row(actual.uncertainty, "life_years")
     assert split.first_order == pytest.approx(5 / 1000**0.5, rel=0.15)
     assert split.second_order == pytest.approx((1 / drawn.r).std(), rel=0.15)
 
@@ -231,12 +233,12 @@ def test_values_add_up_to_what_the_log_of_events_says():
         conditions={"c": {"onset": 0.2}},
         outcomes={f"x{n}": {"discount": 0.1, "state": {"*": f}} for n, f in enumerate(formulas)},
     )
-    found, time = simulate(model, 70, histories=70), (np.arange(30_000) + 0.5) / 10_000
+    actual, time = simulate(model, 70, histories=70), (np.arange(30_000) + 0.5) / 10_000
     totals = np.zeros(len(formulas))
-    for _, life in found.events.groupby("person"):
+    for _, life in actual.events.groupby("person"):
         age = time + (life.age - life.time).iloc[0]
         onset, death = (min([*life.time[life.event == e], np.inf]) for e in ("first c", "move"))
         weight = ((age >= 3) & (age < 7) & (time < death)) * 1.1**-time / 10_000
-        totals += [weight @ own(age, time, time - onset) for own in formulas.values()]
-    simulated = [value(found, f"x{n}", "base", "yes") for n in range(len(formulas))]
+        totals += [weight @ formula(age, time, time - onset) for formula in formulas.values()]
+    simulated = [value(actual, f"x{n}", "base", "yes") for n in range(len(formulas))]
     np.testing.assert_allclose(simulated, totals / 70, rtol=1e-4)

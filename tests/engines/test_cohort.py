@@ -31,9 +31,9 @@ def test_random_models_equal_a_count_by_hand(seed, timed):
 def test_compiled_engine_equals_the_count_by_hand(timed):
     model, arrays = random_model(3, timed=timed)
     with jax.enable_x64(True):
-        found = jax.jit(jaxsim.cohort_function(model))({})
+        actual = jax.jit(jaxsim.cohort_function(model))({})
     expected = np.average([by_hand(arrays, n)[1] for n in (0, 1)], weights=arrays["size"])
-    assert float(found.discounted["x"]) == pytest.approx(expected, rel=1e-12)
+    assert float(actual.discounted["x"]) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -4,16 +4,17 @@ import pytest
 from scipy import stats
 
 import jaxsim
-from jaxsim.analysis.drawn import draw_inputs
-from jaxsim.analysis.estimate import Tails
-from jaxsim.model import quantiles
+from jaxsim.model import open_model
+from jaxsim.results.statistic import Tails
+from jaxsim.runner.inputs import draw_inputs
+from jaxsim.sampling import quantiles
 from tests.models import illness, pick, row, simple, value
 
 Z = stats.norm.ppf(0.975)
 
 
 def drawn(count=20_000, **sections):
-    scenarios = jaxsim.load(simple(**sections))._scenarios.values()
+    scenarios = open_model(simple(**sections)).in_cycles.values()
     return draw_inputs(scenarios, 1, np.arange(1, count + 1))
 
 
@@ -42,9 +43,13 @@ def test_fast_quantiles_are_as_exact_as_scipys(shape):
     z = np.linspace(-5, 5, 401)[None]
     shapes, other = np.array([shape]), np.array([3.0])
     expected = stats.gamma(shape, scale=3).ppf(stats.norm.cdf(z))
-    np.testing.assert_allclose(quantiles.gamma(shapes, other)(z), expected, rtol=1e-8, atol=1e-300)
+    np.testing.assert_allclose(
+        quantiles.build_gamma(shapes, other)(z), expected, rtol=1e-8, atol=1e-300
+    )
     expected = stats.beta(shape, 3).ppf(stats.norm.cdf(z))
-    np.testing.assert_allclose(quantiles.beta(shapes, other)(z), expected, rtol=1e-8, atol=1e-300)
+    np.testing.assert_allclose(
+        quantiles.build_beta(shapes, other)(z), expected, rtol=1e-8, atol=1e-300
+    )
 
 
 def test_dirichlet_parameters_and_rows():
@@ -118,9 +123,9 @@ def test_a_set_parameter_is_fixed_in_every_draw():
 def test_trace_bounds_are_percentiles_of_the_first_5000_draws():
     model = illness(parameters=UNCERTAIN["parameters"], transitions={"Well -> Sick": "p"})
     result = jaxsim.run(model, draws=6000)
-    found = pick(result.trace, state="Well", cycle=2).iloc[0]
+    actual = pick(result.trace, state="Well", cycle=2).iloc[0]
     expected = np.quantile((1 - result.parameters.p[:5000]) ** 2, [0.025, 0.975])
-    assert [found.lower, found.upper] == pytest.approx(expected, rel=1e-12)
+    assert [actual.lower, actual.upper] == pytest.approx(expected, rel=1e-12)
 
 
 def test_tails_skip_draws_without_a_value():
@@ -130,9 +135,9 @@ def test_tails_skip_draws_without_a_value():
     for part in np.array_split(values, 7, axis=1):
         tails.add(part)
     np.testing.assert_allclose(
-        tails.bounds()[:, :2], np.nanquantile(values[:2], [0.025, 0.975], axis=1)
+        tails.compute_bounds()[:, :2], np.nanquantile(values[:2], [0.025, 0.975], axis=1)
     )
-    assert np.isnan(tails.bounds()[:, 2]).all()
+    assert np.isnan(tails.compute_bounds()[:, 2]).all()
 
 
 def test_invalid_draws_leave_every_scenario_and_too_many_fail():
@@ -161,7 +166,9 @@ def test_percentiles_from_the_extremes_alone_equal_numpys(batch):
     tails = Tails(most=500)
     for first in range(0, 500, batch):
         tails.add(draws[:, first : first + batch])
-    np.testing.assert_allclose(tails.bounds(), np.nanquantile(draws, [0.025, 0.975], axis=1))
+    np.testing.assert_allclose(
+        tails.compute_bounds(), np.nanquantile(draws, [0.025, 0.975], axis=1)
+    )
 
 
 def test_a_draw_that_only_the_last_scenario_drops_leaves_the_means_of_those_before():

@@ -100,16 +100,17 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_engines_agree(case):
     loaded = jaxsim.load(model(**CASES[case]))
-    exact, found = (
+    exact, actual = (
         jaxsim.run(loaded),
         jaxsim.run(loaded, engine="micro", people=28_000, replications=20),
     )
     for table in ("outcomes", "totals", "differences"):
-        truth, own = getattr(exact, table), getattr(found, table)
+        truth, simulated = getattr(exact, table), getattr(actual, table)
         assert (
-            np.abs(own.value - truth.value) <= 4 * own.se + 1e-9 * (1 + truth.value.abs())
+            np.abs(simulated.value - truth.value)
+            <= 4 * simulated.se + 1e-9 * (1 + truth.value.abs())
         ).all()
-    inside = exact.population.prevalence.between(found.population.lower, found.population.upper)
+    inside = exact.population.prevalence.between(actual.population.lower, actual.population.upper)
     assert inside.mean() > 0.88
 
 
@@ -121,18 +122,20 @@ def test_a_capacity_holds_exactly_and_scales_with_the_sample(sample):
 
 def test_both_kernels_treat_the_same_people():
     sections = model(**CASES["all"]) | {"apply": list(CASES["all"]), "scenarios": {}}
-    usual, other = (tally(sections, [1500] * 14, **own) for own in ({}, {"kernel": gathered}))
-    np.testing.assert_array_equal(usual.states, other.states)
+    usual, other = (tally(sections, [1500] * 14, **choice) for choice in ({}, {"kernel": gathered}))
+    np.testing.assert_array_equal(usual.counts, other.counts)
     np.testing.assert_allclose(usual.totals, other.totals, rtol=1e-11)
 
 
 def test_differences_are_t_intervals_over_replications():
     result = jaxsim.run(model(x=PREVENTION), engine="micro", people=5000, replications=8)
-    base, own = (pick(result.replications, scenario=n, discounted="no").sick for n in ("base", "s"))
-    expected = stats.ttest_rel(own.to_numpy(), base.to_numpy()).confidence_interval()
-    found = row(result.differences, "sick", "s")
-    assert (found.lower, found.upper) == pytest.approx(tuple(expected))
-    assert found.total_lower == pytest.approx(14_000 * found.lower)
+    base, other = (
+        pick(result.replications, scenario=n, discounted="no").sick for n in ("base", "s")
+    )
+    expected = stats.ttest_rel(other.to_numpy(), base.to_numpy()).confidence_interval()
+    actual = row(result.differences, "sick", "s")
+    assert (actual.lower, actual.upper) == pytest.approx(tuple(expected))
+    assert actual.total_lower == pytest.approx(14_000 * actual.lower)
 
 
 def test_draws_reach_interventions_on_both_engines():

@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 
 import jaxsim
 from jaxsim.engines.micro import gathered
-from jaxsim.engines.random import threefry
+from jaxsim.sampling.streams import threefry
 from tests.models import illness, pick, random_model, row, simple, tally, value
 
 
@@ -20,7 +20,7 @@ from tests.models import illness, pick, random_model, row, simple, tally, value
     ],
 )
 def test_generator_gives_the_known_answers(counter, key, expected):
-    words = threefry(*(np.array(own, np.uint32)[:, None] for own in (key, counter)))
+    words = threefry(*(np.array(words, np.uint32)[:, None] for words in (key, counter)))
     assert tuple(np.concatenate(words)) == expected
 
 
@@ -34,8 +34,8 @@ def test_generator_equals_jaxs():
 def test_block_size_changes_nothing(timed):
     model, _ = random_model(1, timed=timed)
     usual, small = (tally(model, [5000, 40_001], chunk_tiles=size) for size in (0, 3))
-    assert (usual.states.sum(axis=3)[:, 0].T == [10_000, 80_002]).all()
-    np.testing.assert_array_equal(usual.states, small.states)
+    assert (usual.counts.sum(axis=3)[:, 0].T == [10_000, 80_002]).all()
+    np.testing.assert_array_equal(usual.counts, small.counts)
     for one, other in zip(astuple(usual), astuple(small), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-12)  # XLA orders a sum by its shape
 
@@ -43,7 +43,7 @@ def test_block_size_changes_nothing(timed):
 def test_both_kernels_live_the_same_lives():
     model, _ = random_model(1)
     fast, general = tally(model, [5000, 777]), tally(model, [5000, 777], kernel=gathered)
-    np.testing.assert_array_equal(fast.states, general.states)
+    np.testing.assert_array_equal(fast.counts, general.counts)
     np.testing.assert_allclose(fast.totals, general.totals, rtol=1e-11)
     np.testing.assert_allclose(fast.accrued, general.accrued, rtol=1e-11)
 
@@ -54,16 +54,16 @@ def test_intervals_cover_the_cohorts_results_95_times_in_100():
         model = jaxsim.load(random_model(seed, timed=timed)[0])
         exact = jaxsim.run(model)
         for run in range(60):
-            found = jaxsim.run(
+            actual = jaxsim.run(
                 model, engine="micro", people=3000, seed=100 * seed + run + timed * 7000
             )
-            own, truth = (pick(r.outcomes, discounted="yes") for r in (found, exact))
-            scores += list((own.value - truth.value) / own.se)
-            covered += list(truth.value.between(own.lower, own.upper))
-            inside = exact.trace.prevalence.between(found.trace.lower, found.trace.upper)
-            in_trace += list(inside[found.trace.prevalence.notna()])
+            simulated, truth = (pick(r.outcomes, discounted="yes") for r in (actual, exact))
+            scores += list((simulated.value - truth.value) / simulated.se)
+            covered += list(truth.value.between(simulated.lower, simulated.upper))
+            inside = exact.trace.prevalence.between(actual.trace.lower, actual.trace.upper)
+            in_trace += list(inside[actual.trace.prevalence.notna()])
             np.testing.assert_allclose(
-                found.trace.groupby(["group", "cycle"]).people.sum(),
+                actual.trace.groupby(["group", "cycle"]).people.sum(),
                 exact.trace.groupby(["group", "cycle"]).people.sum(),
             )
     assert 0.925 < np.mean(covered) < 0.975
@@ -83,18 +83,18 @@ def test_standard_error_equals_the_binomial():
 
 def test_one_in_ten_million_is_kept_and_counts_pass_two_to_the_32():
     model = simple(time={"cycles": 2}, transitions={"Alive -> Dead": 1e-7})
-    found = tally(model, [1_000_000_000], replications=1).states[0, 0]
-    assert (found.sum(axis=1) == 1_000_000_000).all()
-    assert abs(found[2, 1] - 200) < 4 * np.sqrt(200)
-    assert found.dtype == np.int64
+    actual = tally(model, [1_000_000_000], replications=1).counts[0, 0]
+    assert (actual.sum(axis=1) == 1_000_000_000).all()
+    assert abs(actual[2, 1] - 200) < 4 * np.sqrt(200)
+    assert actual.dtype == np.int64
 
 
 def test_certain_and_impossible_moves_are_exact():
     model = illness(
         transitions={"Well -> Sick": 1, "Sick -> Well": 0, "Sick -> Dead": "cycle == 5"}
     )
-    found = jaxsim.run(model, engine="micro", people=50_000)
-    assert list(found.trace.people) == list(jaxsim.run(model).trace.people)
+    actual = jaxsim.run(model, engine="micro", people=50_000)
+    assert list(actual.trace.people) == list(jaxsim.run(model).trace.people)
 
 
 def test_scenarios_share_random_numbers_and_seeds_do_not():
@@ -104,7 +104,7 @@ def test_scenarios_share_random_numbers_and_seeds_do_not():
     same = pick(result.differences, scenario="same")
     assert not same[["value", "se", "lower", "upper"]].to_numpy().any()
     dead = {
-        name: own.state.to_numpy() == "Dead" for name, own in result.histories.groupby("scenario")
+        name: rows.state.to_numpy() == "Dead" for name, rows in result.histories.groupby("scenario")
     }
     assert (dead["better"] <= dead["base"]).all()
     assert dead["better"].sum() < dead["base"].sum()
@@ -128,9 +128,9 @@ def test_draws_use_the_cohort_engines_parameters(timed):
     parameters = {"p": {"value": 0.2, "dist": "uniform", "range": [0.05, 0.5]}}
     model = simple(parameters=parameters, transitions={"Alive -> Dead": "p" + timed})
     exact = jaxsim.run(model, draws=30)
-    found = jaxsim.run(model, draws=30, engine="micro", people=4000, replications=2, histories=2)
-    pd.testing.assert_frame_equal(found.parameters, exact.parameters)
-    errors = found.draws.life_years - exact.draws.life_years
+    actual = jaxsim.run(model, draws=30, engine="micro", people=4000, replications=2, histories=2)
+    pd.testing.assert_frame_equal(actual.parameters, exact.parameters)
+    errors = actual.draws.life_years - exact.draws.life_years
     assert 0 < errors.abs().max() < 4 * 4 / np.sqrt(8000)  # a life's sd is below 4 years
     assert abs(errors.mean()) < 4 * 4 / np.sqrt(8000 * 30)
 
@@ -146,8 +146,8 @@ def test_a_large_model_agrees_with_the_cohort():
         transitions=moves | {"* -> Dead": 0.03},
         outcomes={"x": {"state": {name: n for n, name in enumerate(names)}}},
     )
-    found = row(jaxsim.run(model, engine="micro", people=30_000).outcomes, "x")
-    assert abs(found.value - value(jaxsim.run(model), "x")) < 4 * found.se
+    actual = row(jaxsim.run(model, engine="micro", people=30_000).outcomes, "x")
+    assert abs(actual.value - value(jaxsim.run(model), "x")) < 4 * actual.se
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxsim
+from jaxsim.model import open_model
 from tests.models import illness, pick, row, simple, value
 
 
@@ -76,8 +77,8 @@ def test_births_and_migration_equal_a_leslie_matrix():
     dead = people(result, sex="f", cycle=10, state="Dead")[3]
     assert dead == pytest.approx(0.1 * (women[7][0] + women[8][1] + women[9][2]))
     assert value(result, "one") == pytest.approx(1)
-    found = row(jaxsim.run(model, engine="micro", people=50_000).outcomes, "life_years")
-    assert abs(found.value - value(result, "life_years")) < 4 * found.se
+    actual = row(jaxsim.run(model, engine="micro", people=50_000).outcomes, "life_years")
+    assert abs(actual.value - value(result, "life_years")) < 4 * actual.se
 
 
 FERTILITY = "(sex == 'female') * if(age >= 10 and age < 55, mothers.asfr(age_group = age), 0)"
@@ -124,9 +125,9 @@ def test_canada_returns_the_uns_population_with_migration_as_the_residual(shared
         },
         transitions={"Alive -> Dead": "life.qx"},
     )
-    found = pick(jaxsim.run(model).trace, state="Alive").merge(un, on=keys, validate="1:1")
-    assert len(found) == 2 * 20 * 100
-    np.testing.assert_allclose(found.people, found.population, rtol=1e-11)
+    actual = pick(jaxsim.run(model).trace, state="Alive").merge(un, on=keys, validate="1:1")
+    assert len(actual) == 2 * 20 * 100
+    np.testing.assert_allclose(actual.people, actual.population, rtol=1e-11)
     # The births themselves owe nothing to the residual.
     reported = table("births_tfr_e0_wpp_1990_2023.csv").set_index("year").births
     np.testing.assert_allclose(births[:-1], reported[births.index[:-1] - 1], rtol=0.015)
@@ -145,7 +146,7 @@ SPREAD = illness(
 def test_average_keeps_the_life_tables_deaths_in_base_alone():
     result = jaxsim.run(SPREAD, draws=20)
     plain = jaxsim.run(SPREAD | {"transitions": {"* -> Dead": "qx"}})
-    deaths = {name: own.deaths for name, own in result.draws.groupby("scenario")}
+    deaths = {name: rows.deaths for name, rows in result.draws.groupby("scenario")}
     np.testing.assert_allclose(deaths["base"], value(plain, "deaths"), rtol=1e-12)
     assert (deaths["less"] < 0.99 * value(plain, "deaths")).all()
     assert not pick(result.differences, scenario="same")[["value", "se", "total"]].to_numpy().any()
@@ -165,15 +166,15 @@ def test_average_reads_the_formulas_and_parameters_of_base():
 
 def test_a_formula_may_be_an_average_and_nothing_else():
     model = jaxsim.load(illness(transitions={"* -> Dead": "average(0.1)"}))
-    assert "average()" in model._scenarios["base"].uses
+    assert "average()" in open_model(model).in_cycles["base"].uses
     assert people(jaxsim.run(model), state="Well")[2] == pytest.approx(0.81)
 
 
 def test_us_adults_die_as_its_life_table_says():
     trace = jaxsim.run("us-adults", scenarios=[]).trace
-    law = pd.read_csv(jaxsim.examples.path("us-adults").with_name("mortality_law.csv")).set_index(
-        "sex"
-    )
+    law = pd.read_csv(
+        jaxsim.examples.get_path("us-adults").with_name("mortality_law.csv")
+    ).set_index("sex")
     alive = trace[trace.state != "Dead"].groupby(["sex", "year", "age"]).people.sum()
     for sex, year, age in (("female", 2002, 20), ("male", 2011, 62), ("female", 2039, 83)):
         b = law.loc[sex]

@@ -28,11 +28,11 @@ LIFE_EXPECTANCY = {
 
 def assert_as_in_paper(result, years, euros, share=None, sexes=("female", "male")):
     for sex in sexes:
-        found = [value(result, "life_expectancy", name, sex=sex) for name in SCENARIOS]
-        assert found == pytest.approx(LIFE_EXPECTANCY[sex], abs=years)
+        actual = [value(result, "life_expectancy", name, sex=sex) for name in SCENARIOS]
+        assert actual == pytest.approx(LIFE_EXPECTANCY[sex], abs=years)
         for way in ("no", "yes"):
-            found = [value(result, name, "base", way, sex=sex) for name in EXTRA]
-            assert found == pytest.approx(EXTRA_COSTS[sex, way], abs=euros, rel=share)
+            actual = [value(result, name, "base", way, sex=sex) for name in EXTRA]
+            assert actual == pytest.approx(EXTRA_COSTS[sex, way], abs=euros, rel=share)
 
 
 @pytest.fixture(scope="module")
@@ -84,14 +84,14 @@ def test_moon_gives_the_r_packages_uncertainty(r_package):
     }.items():
         assert row(result.outcomes, "life_years", sex=sex).se == pytest.approx(sd, rel=0.05)
         for name, bounds, within in ((EXTRA[1], grade_1, 0.03), (EXTRA[2], grade_2, 0.05)):
-            found = row(result.outcomes, name, sex=sex)
-            assert (found.lower, found.upper) == pytest.approx(bounds, rel=within)
+            actual = row(result.outcomes, name, sex=sex)
+            assert (actual.lower, actual.upper) == pytest.approx(bounds, rel=within)
 
 
 def test_moon_on_the_microsimulation(shared):
     exact = jaxsim.run(shared / "models/moon").outcomes
-    found = jaxsim.run(shared / "models/moon", engine="micro", people=200_000).outcomes
-    assert (np.abs(found.value - exact.value) <= 4 * found.se + 1e-9).all()
+    actual = jaxsim.run(shared / "models/moon", engine="micro", people=200_000).outcomes
+    assert (np.abs(actual.value - exact.value) <= 4 * actual.se + 1e-9).all()
 
 
 @pytest.mark.parametrize(
@@ -122,10 +122,12 @@ def test_moon_on_the_microsimulation(shared):
 )
 def test_darth_tutorials(request, name, settings, costs, qalys, digits):
     source = (
-        name if name in examples.names() else request.getfixturevalue("shared") / "models" / name
+        name
+        if name in examples.list_names()
+        else request.getfixturevalue("shared") / "models" / name
     )
     result = jaxsim.run(jaxsim.load(source).with_parameters(settings))
     for outcome, published, places in zip(("cost", "qaly"), (costs, qalys), digits, strict=True):
-        found = pick(result.outcomes, outcome=outcome, discounted="yes")
-        assert list(found.scenario) == ["base", "A", "B", "AB"]
-        assert tuple(found.value.round(places)) == published
+        actual = pick(result.outcomes, outcome=outcome, discounted="yes")
+        assert list(actual.scenario) == ["base", "A", "B", "AB"]
+        assert tuple(actual.value.round(places)) == published

@@ -28,8 +28,10 @@ def files(command):
 
 def test_each_command_has_the_options_and_defaults_of_its_function():
     for name, command in typer.main.get_command(app).commands["estimate"].commands.items():
-        own = {"cycle-length": "convert_cycle"}.get(name, f"estimate_{name.replace('-', '_')}")
-        _, *options = inspect.signature(getattr(calibration, own)).parameters.values()
+        function_name = {"cycle-length": "convert_cycle"}.get(
+            name, f"estimate_{name.replace('-', '_')}"
+        )
+        _, *options = inspect.signature(getattr(calibration, function_name)).parameters.values()
         flags = {flag.name: flag.default for flag in command.params}
         about_files = {"files", "out", "report", "sheet", "decimal", "encoding"}
         assert flags.keys() == {option.name for option in options} | about_files

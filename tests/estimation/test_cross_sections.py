@@ -4,7 +4,7 @@ import pytest
 
 import jaxsim
 from calibration import by_variable, estimate_cross_sections
-from calibration.cross_sections.figures import lives
+from calibration.estimators.cross_sections.figures import plot_lives
 from jaxsim import ModelError
 
 # Gentleman, Robertson and Tomiak (1990), Table 2A: men aged 30-34 and 35-39.
@@ -26,7 +26,7 @@ ABSOLUTE = [
 
 def targets(shares, states="ABC", ages=None, **more):
     ages = ages or [f"{20 + 5 * n}-{24 + 5 * n}" for n in range(len(shares))]
-    rows = [(ages[age], states[state], own) for (age, state), own in np.ndenumerate(shares)]
+    rows = [(ages[age], states[state], share) for (age, state), share in np.ndenumerate(shares)]
     return pd.DataFrame(rows, columns=["age", "state", "value"]).assign(**more)
 
 
@@ -78,8 +78,8 @@ def test_squared_distance_keeps_everyone_at_their_percentile(seed):
     shares = np.random.default_rng(seed).dirichlet(np.ones(6), 2)
     top, bottom = shares.cumsum(axis=1), shares.cumsum(axis=1) - shares
     overlap = np.minimum.outer(*top) - np.maximum.outer(*bottom)
-    found = matrices(estimate_cross_sections(targets(shares, "ABCDEF")), "flow")[0]
-    np.testing.assert_allclose(found, np.maximum(overlap, 0), atol=1e-12)
+    actual = matrices(estimate_cross_sections(targets(shares, "ABCDEF")), "flow")[0]
+    np.testing.assert_allclose(actual, np.maximum(overlap, 0), atol=1e-12)
 
 
 def test_bounds_and_side_constraints_hold():
@@ -183,8 +183,8 @@ def test_joint_states_run_on_both_engines_and_are_read_by_variable(survey):
     for engine, error in (({}, 1e-12), ({"engine": "micro", "people": 100_000}, 0.008)):
         run = jaxsim.run(result.model, **engine)
         obese = by_variable(run).query("variable == 'bmi' and level == '30+'")
-        found = obese.set_index(["sex", "age"]).prevalence[sums.index]
-        np.testing.assert_allclose(found, sums.obese / sums.weight, atol=error)
+        actual = obese.set_index(["sex", "age"]).prevalence[sums.index]
+        np.testing.assert_allclose(actual, sums.obese / sums.weight, atol=error)
 
 
 def test_a_band_is_left_out_and_an_order_by_chance_is_noted(survey):
@@ -205,7 +205,7 @@ def test_counts_give_the_same_as_records(survey):
 
 def test_smooth_and_independent_lives_share_their_cross_sections():
     shares, p = MARGINS / 686_714, matrices(gentleman())
-    smooth, independent = lives(shares, p, 50_000, seed=1)
+    smooth, independent = plot_lives(shares, p, 50_000, seed=1)
     for life in (smooth, independent):
         np.testing.assert_allclose(np.bincount(life[1]) / 50_000, shares[1], atol=0.008)
     assert set(smooth[1] - smooth[0]) == {0, 1}

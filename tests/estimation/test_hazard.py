@@ -31,21 +31,21 @@ def every_family():
 
 @pytest.mark.parametrize("method", ["regression", "poisson"])
 def test_each_family_is_recognised_and_recovered(every_family, method):
-    found = estimate_hazard(every_family, method=method).hazards
-    assert found.family.tolist() == found.disease.tolist() == list(LAWS)
-    np.testing.assert_allclose(found[["a", "b"]], [own[1:] for own in LAWS.values()], rtol=1e-6)
+    actual = estimate_hazard(every_family, method=method).hazards
+    assert actual.family.tolist() == actual.disease.tolist() == list(LAWS)
+    np.testing.assert_allclose(actual[["a", "b"]], [law[1:] for law in LAWS.values()], rtol=1e-6)
 
 
 def test_the_model_and_the_formulas_give_the_curves(every_family):
     result = estimate_hazard(every_family)
-    for family, own in jaxsim.run(result.model).trace.query("state == 'Free'").groupby("disease"):
+    for family, rows in jaxsim.run(result.model).trace.query("state == 'Free'").groupby("disease"):
         law = LAWS[family][0]
-        np.testing.assert_allclose(own.people, law.sf(own.age) / law.sf(30), rtol=1e-6)
+        np.testing.assert_allclose(rows.people, law.sf(rows.age) / law.sf(30), rtol=1e-6)
     formulas = dict(zip(LAWS, result.hazards.formula, strict=True))
     model = {"states": ["A"], "start": {"A": 1}, "time": {"start_age": 70, "cycles": 1}}
     outcomes = {name: {"start": formula} for name, formula in formulas.items()}
     values = jaxsim.run(model | {"outcomes": outcomes}).outcomes.groupby("outcome").value.first()
-    assert values[list(LAWS)].tolist() == pytest.approx([hazard(own, 70) for own in LAWS], rel=1e-6)
+    assert values[list(LAWS)].tolist() == pytest.approx([hazard(law, 70) for law in LAWS], rel=1e-6)
 
 
 def test_the_regression_agrees_with_statsmodels():
@@ -83,9 +83,9 @@ def test_bands_zeros_and_strata_without_cases_are_reported():
     bands["incidence"] = [0, *hazard("gompertz", np.array([45, 60, 75]))]
     with pytest.warns(jaxsim.ModelWarning, match="1 rates of 0 have no logarithm"):
         result = estimate_hazard(pd.concat([bands, bands.assign(sex="M", incidence=0)]))
-    found = result.hazards
-    assert found.family.tolist() == ["gompertz", "none"]
-    assert found.b[0] == pytest.approx(0.08)
+    actual = result.hazards
+    assert actual.family.tolist() == ["gompertz", "none"]
+    assert actual.b[0] == pytest.approx(0.08)
     for words in ("2 open bands", "no case for sex = M"):
         assert any(words in note for note in result.notes)
 

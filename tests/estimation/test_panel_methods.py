@@ -4,8 +4,8 @@ import pytest
 from scipy.special import softmax
 
 import jaxsim
-from calibration.panel import methods
-from calibration.panel.estimate import METHODS, estimate_panel
+from calibration.estimators.panel import methods
+from calibration.estimators.panel.estimate import METHODS, estimate_panel
 
 KEYS = ["sex", "age", "state", "to"]
 
@@ -47,8 +47,8 @@ def test_empirical_is_the_weighted_share(data):
     data = data.assign(weight=1 + data.id % 7)
     sums = pairs_of(data).groupby(KEYS).weight.sum()
     expected = sums / sums.groupby(KEYS[:3]).transform("sum")
-    found = estimate(data).transitions.set_index(KEYS).p
-    np.testing.assert_allclose(found[expected.index], expected)
+    actual = estimate(data).transitions.set_index(KEYS).p
+    np.testing.assert_allclose(actual[expected.index], expected)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -58,8 +58,8 @@ def test_a_weight_of_two_is_two_people(markov_panel, method):
     repeated = pd.concat([data, twice.assign(id=-1 - twice.id)])
     weighted = data.assign(weight=1000 * (1 + (data.id % 3 == 0)))
     first, second = (
-        estimate(own, method=method, families=["gompertz"]).transitions.p
-        for own in (repeated, weighted)
+        estimate(given, method=method, families=["gompertz"]).transitions.p
+        for given in (repeated, weighted)
     )
     np.testing.assert_allclose(first, second, atol=1e-7)
 
@@ -75,8 +75,8 @@ def test_an_empty_cell_is_filled_from_the_previous_age_and_flagged(data):
 
 def test_lowess_is_a_tricube_local_quadratic():
     counts = np.random.default_rng(2).uniform(1, 9, (1, 30, 1, 2))
-    observed, ages = methods.shares(counts)[0, :, 0, 0], np.arange(30)
-    smooth = methods.lowess(counts, span=2 / 3)[0, :, 0, 0]
+    observed, ages = methods.compute_shares(counts)[0, :, 0, 0], np.arange(30)
+    smooth = methods.smooth_lowess(counts, span=2 / 3)[0, :, 0, 0]
     for age in ages:
         distance = np.abs(ages - age)
         weight = np.maximum(1 - (distance / np.sort(distance)[19]) ** 3, 0) ** 3
@@ -102,9 +102,9 @@ def test_multinomial_agrees_with_statsmodels(data):
     terms = [pairs.age * 0 + 1, pairs.age, pairs.age**2, pairs.sex == "F"]
     design = np.column_stack([*terms, pairs.state == "B", pairs.state == "C"]).astype(float)
     expected = sm.MNLogit(pd.Categorical(pairs.to).codes, design).fit(disp=False)
-    found = estimate(data, method="multinomial", resamples=200).coefficients
-    np.testing.assert_allclose(found.value, expected.params.ravel(), rtol=1e-6)
-    np.testing.assert_allclose(found.se, expected.bse.ravel(), rtol=0.2)
+    actual = estimate(data, method="multinomial", resamples=200).coefficients
+    np.testing.assert_allclose(actual.value, expected.params.ravel(), rtol=1e-6)
+    np.testing.assert_allclose(actual.se, expected.bse.ravel(), rtol=0.2)
 
 
 def test_multinomial_takes_a_move_that_is_never_made(markov_panel):
@@ -139,8 +139,8 @@ def test_no_shown_cell_has_fewer_than_five_people(markov_panel):
     result = estimate(data, min_people=5)
     table, pairs = result.transitions, pairs_of(data)
     assert (table.pooled == "yes").any()
-    for (sex, state), own in table.groupby(["sex", "state"]):
-        rows = own.pivot(index="age", columns="to", values="p")
+    for (sex, state), cell_rows in table.groupby(["sex", "state"]):
+        rows = cell_rows.pivot(index="age", columns="to", values="p")
         for _, pool in rows.groupby(rows.diff().ne(0).any(axis=1).cumsum()):
             inside = pairs[(pairs.sex == sex) & (pairs.state == state) & pairs.age.isin(pool.index)]
             people = inside.groupby("to").id.nunique()
@@ -167,7 +167,12 @@ def test_validation_is_exact_for_one_complete_cohort(markov_panel):
 def test_the_percentage_error_by_hand():
     """Only the third person, who skips a wave, is simulated wrongly: in B by half, not wholly."""
     lives = [(1, "AAA"), (2, "ABB"), (3, "A B"), (4, "BBB")]
-    rows = [(n, 20 + age, own) for n, life in lives for age, own in enumerate(life) if own != " "]
+    rows = [
+        (n, 20 + age, letter)
+        for n, life in lives
+        for age, letter in enumerate(life)
+        if letter != " "
+    ]
     result = estimate(pd.DataFrame(rows, columns=["id", "age", "state"]), states=["A", "B"])
     expected = [(0 + 100 * (1.5 / 1 - 1)) / 2, (0 + 100 * (2.5 / 3 - 1)) / 2]
     np.testing.assert_allclose(result.errors.mean_percentage_error, expected)
@@ -181,9 +186,9 @@ def test_draws_keep_the_errors_of_a_smooth_curve_together(markov_panel):
     resamples, ages = result.resamples, range(20, 28)
     start = result.start.share.to_numpy()
     ends = []
-    for _, own in resamples.groupby("resample"):
+    for _, sample in resamples.groupby("resample"):
         p = (
-            own.set_index(["age", "state", "to"])
+            sample.set_index(["age", "state", "to"])
             .p.unstack(fill_value=0)
             .to_numpy()
             .reshape(-1, 3, 3)
@@ -213,6 +218,6 @@ def test_a_longer_cycle_moves_on_in_age_from_steps_within_a_year(markov_panel):
 
 
 def test_a_shorter_cycle_gives_the_same_trace(data):
-    results = (estimate(data, method="multinomial", cycle_years=own) for own in (1, 0.5))
-    yearly, halves = (jaxsim.run(own.model).trace.query("age == 39") for own in results)
+    results = (estimate(data, method="multinomial", cycle_years=years) for years in (1, 0.5))
+    yearly, halves = (jaxsim.run(result.model).trace.query("age == 39") for result in results)
     np.testing.assert_allclose(halves.people, yearly.people)

@@ -116,7 +116,8 @@ def test_the_order_of_rows_does_not_matter(markov_panel):
     data = markov_panel(lambda *_: [[0.7, 0.3], [0.2, 0.8]], people=200)
     options = {"value": "state", "cuts": None, "states": ["A", "B"], "by": []}
     first, second = (
-        estimate(own, **options) for own in (data, data.sample(frac=1, random_state=1))
+        estimate(records_given, **options)
+        for records_given in (data, data.sample(frac=1, random_state=1))
     )
     pd.testing.assert_frame_equal(first.transitions, second.transitions)
 

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxsim
 from calibration import estimate_panel
-from calibration.estimation.families import FAMILIES
+from calibration.estimators.common.families import FAMILIES
 from jaxsim import ModelError
 
 # Each family in SciPy's terms, and coefficients for it.
@@ -85,7 +85,9 @@ def test_exact_times_agree_with_lifelines(family, fitter, ours):
     )
     expected = getattr(lifelines, fitter)().fit(exit, seen, entry=people.entry)
     theirs = expected.params_.to_numpy()
-    slopes = np.atleast_2d(optimize.approx_fprime(theirs, lambda own: np.array(ours(*own))))
+    slopes = np.atleast_2d(
+        optimize.approx_fprime(theirs, lambda arguments: np.array(ours(*arguments)))
+    )
     fit, covariance = fit_of(result)
     np.testing.assert_allclose([fit.a, fit.b], ours(*theirs), rtol=1e-4)
     np.testing.assert_allclose(

@@ -28,11 +28,11 @@ def test_clusters_give_the_sandwich_error_of_statsmodels(records):
     from statsmodels.api import WLS
 
     records["place"] = 3 * records.area + records.town
-    found = estimate(records, weight="w", cluster="place").iloc[2]
+    actual = estimate(records, weight="w", cluster="place").iloc[2]
     oracle = WLS(1.0 * (records.bmi >= 30), np.ones(600), records.w).fit(
         cov_type="cluster", cov_kwds={"groups": records.place}
     )
-    assert (found.value, found.se) == pytest.approx((oracle.params.iloc[0], oracle.bse.iloc[0]))
+    assert (actual.value, actual.se) == pytest.approx((oracle.params.iloc[0], oracle.bse.iloc[0]))
 
 
 def test_a_subgroup_keeps_the_whole_design(records):
@@ -43,20 +43,22 @@ def test_a_subgroup_keeps_the_whole_design(records):
         return np.average(records.bmi[women] < 25, weights=weights[women])
 
     def pull(area, town):
-        own = (records.area == area) & (records.town == town)
-        return (share(records.w * (1 + 1e-6 * own)) - share(records.w)) / 1e-6
+        is_member = (records.area == area) & (records.town == town)
+        return (share(records.w * (1 + 1e-6 * is_member)) - share(records.w)) / 1e-6
 
     variance = sum(3 * np.var([pull(area, town) for town in range(3)], ddof=1) for area in range(5))
-    found = estimate(records, by=["sex"], rename={"F": "female"}, **DESIGN)
-    found = found.query("sex == 'female' and state == 'NW'").iloc[0]
-    assert (found.value, found.se) == pytest.approx((share(records.w), np.sqrt(variance)), rel=1e-5)
+    actual = estimate(records, by=["sex"], rename={"F": "female"}, **DESIGN)
+    actual = actual.query("sex == 'female' and state == 'NW'").iloc[0]
+    assert (actual.value, actual.se) == pytest.approx(
+        (share(records.w), np.sqrt(variance)), rel=1e-5
+    )
 
 
 def test_without_a_design_the_error_is_binomial(records):
-    found = estimate(records, age_bands=[20, 40, 60], year=2010)
-    assert list(found.age.unique()) == ["20-39", "40-59"]
-    assert list(found.se) == pytest.approx(
-        list(np.sqrt(found.value * (1 - found.value) / found.n * 600 / 599))
+    actual = estimate(records, age_bands=[20, 40, 60], year=2010)
+    assert list(actual.age.unique()) == ["20-39", "40-59"]
+    assert list(actual.se) == pytest.approx(
+        list(np.sqrt(actual.value * (1 - actual.value) / actual.n * 600 / 599))
     )
 
 
@@ -71,8 +73,8 @@ def test_bmi_is_the_same_in_either_system_of_units(records):
         ("cm", "kg", "metric"),
         ("inch", "lb", "imperial"),
     ]:
-        found = estimate(records, value=None, height=height, body_weight=mass, units=units)
-        pd.testing.assert_frame_equal(found, estimate(records))
+        actual = estimate(records, value=None, height=height, body_weight=mass, units=units)
+        pd.testing.assert_frame_equal(actual, estimate(records))
     for height, mass, units in [
         ("inch", "lb", "metric"),
         ("cm", "kg", "imperial"),
@@ -106,9 +108,9 @@ def test_records_that_cannot_count_are_told(records):
     records.loc[:2, "bmi"], records.loc[3, "bmi"], records.loc[4, "w"] = np.nan, 9999, np.nan
     records.loc[5:9, "age"], records.loc[10:15, "age"] = 70, 85
     chosen = {"age_bands": [20, 60], "leave_out": {"age": "80+", "sex": "X"}}
-    found = estimate_prevalence(records, **BMI | DESIGN | chosen)
-    assert set(found.targets.n) == {584}
-    assert found.notes == (
+    actual = estimate_prevalence(records, **BMI | DESIGN | chosen)
+    assert set(actual.targets.n) == {584}
+    assert actual.notes == (
         "'w' is the survey weight",
         "no record has sex = X, which 'leave_out' names",
         "6 of 600 records have age = 80+: left out",
@@ -122,8 +124,8 @@ def test_records_that_cannot_count_are_told(records):
 def test_the_usual_columns_count_and_a_level_is_the_same_in_every_file():
     first = pd.DataFrame({"sex": "F", "year": 2000, "weight": [1, 3], "smokes": ["no", "yes"]})
     files = [first, first.assign(sex="f", smokes="NO"), first.assign(year=2001)]
-    found = estimate_prevalence(files, value="smokes").targets
-    assert found[["sex", "year", "state", "value"]].to_numpy().tolist() == [
+    actual = estimate_prevalence(files, value="smokes").targets
+    assert actual[["sex", "year", "state", "value"]].to_numpy().tolist() == [
         ["F", 2000, "no", 5 / 8],
         ["F", 2000, "yes", 3 / 8],
         ["F", 2001, "no", 1 / 4],
@@ -169,7 +171,9 @@ def test_the_command_gives_the_published_prevalence_and_the_bundled_targets(shar
 
     more = ["--age-bands=20,30,40,50,60,70,80", "--cuts=25,30,35", "--states=NW,OW,OB1,OB2"]
     assert command(*options, *more)[0] == 0
-    bundled = pd.read_csv(examples.path("us-adults").with_name("targets.csv")).query("year == 2014")
+    bundled = pd.read_csv(examples.get_path("us-adults").with_name("targets.csv")).query(
+        "year == 2014"
+    )
     pd.testing.assert_frame_equal(
         pd.read_csv("p/targets.csv")[list(bundled)], bundled.reset_index(drop=True)
     )

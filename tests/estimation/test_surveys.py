@@ -6,7 +6,7 @@ import pytest
 
 import jaxsim
 from calibration import estimate_cross_sections, estimate_hazard, estimate_trend
-from calibration.panel.estimate import METHODS, estimate_panel
+from calibration.estimators.panel.estimate import METHODS, estimate_panel
 from jaxsim import ModelError
 
 POOLED = {("NW", "OW"): 0.137, ("OW", "OB"): 0.140, ("OW", "NW"): 0.130, ("OB", "OW"): 0.114}
@@ -82,7 +82,7 @@ def test_obesity_in_england_rises_within_its_intervals(shared):
 
 def test_incidence_in_england_keeps_its_total(shared):
     file = shared / "data/primetime_england_disease_rates.csv"
-    found = estimate_hazard(file, method="poisson").hazards.set_index(["disease", "sex"])
-    assert found.family["cancerBreast", "male"] == "none"
-    np.testing.assert_allclose(found.predicted_to_observed.dropna(), 1, atol=0.01)
-    assert found.r2[["ihd", "stroke", "diabetes"]].min() > 0.95
+    actual = estimate_hazard(file, method="poisson").hazards.set_index(["disease", "sex"])
+    assert actual.family["cancerBreast", "male"] == "none"
+    np.testing.assert_allclose(actual.predicted_to_observed.dropna(), 1, atol=0.01)
+    assert actual.r2[["ihd", "stroke", "diabetes"]].min() > 0.95

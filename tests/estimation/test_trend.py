@@ -5,8 +5,8 @@ from scipy.special import expit, softmax
 
 import jaxsim
 from calibration import estimate_trend
+from calibration.estimators.trend.curves import fit_curves
 from calibration.targets.reading import read_targets
-from calibration.trend.curves import fitted_curves
 from jaxsim import ModelError
 
 YEARS = np.arange(2000, 2016)
@@ -17,7 +17,7 @@ def truth(years, shift=0.0):
 
 
 def targets(shares, years=YEARS, **more):
-    rows = [(years[year], "ABC"[state], own) for (year, state), own in np.ndenumerate(shares)]
+    rows = [(years[year], "ABC"[state], share) for (year, state), share in np.ndenumerate(shares)]
     return pd.DataFrame(rows, columns=["year", "state", "value"]).assign(**{"n": 1000} | more)
 
 
@@ -30,9 +30,9 @@ def test_a_logistic_truth_is_recovered_exactly():
         return expit(-1 + 0.04 * (years - 2000))
 
     result = estimate_trend(targets(np.column_stack([share(YEARS), 1 - share(YEARS)])), until=2050)
-    found = result.prevalence.query("state == 'A'")
-    assert found.year.tolist() == list(range(2000, 2051))
-    np.testing.assert_allclose(found.value, share(found.year))
+    actual = result.prevalence.query("state == 'A'")
+    assert actual.year.tolist() == list(range(2000, 2051))
+    np.testing.assert_allclose(actual.value, share(actual.year))
     summary = result.errors
     np.testing.assert_allclose(summary.mean_absolute_error, 0, atol=1e-10)
     assert result.validation.year.unique().tolist() == [2012, 2013, 2014, 2015]
@@ -44,11 +44,12 @@ def test_curves_agree_with_statsmodels_and_are_normalised():
     shares, design = surveyed(truth(YEARS), 1), sm.add_constant(YEARS - 2015.0)
     result = estimate_trend(targets(shares), until=2040)
     fits = [
-        sm.GLM(1000 * np.c_[own, 1 - own], design, sm.families.Binomial()).fit() for own in shares.T
+        sm.GLM(1000 * np.c_[share, 1 - share], design, sm.families.Binomial()).fit()
+        for share in shares.T
     ]
-    found = result.coefficients
-    np.testing.assert_allclose(found[["a", "b"]], [fit.params for fit in fits], rtol=1e-7)
-    se = found[["se_a", "se_b"]].div(np.sqrt(found.dispersion), axis=0)
+    actual = result.coefficients
+    np.testing.assert_allclose(actual[["a", "b"]], [fit.params for fit in fits], rtol=1e-7)
+    se = actual[["se_a", "se_b"]].div(np.sqrt(actual.dispersion), axis=0)
     np.testing.assert_allclose(se, [fit.bse for fit in fits], rtol=0.01)
     curves = np.array([fit.predict([1, 25])[0] for fit in fits])
     np.testing.assert_allclose(result.prevalence.value[-3:], curves / curves.sum())
@@ -57,18 +58,20 @@ def test_curves_agree_with_statsmodels_and_are_normalised():
 @pytest.mark.parametrize("true_size", [1000, 250])
 def test_standard_errors_match_repeated_surveys(true_size):
     """With the smaller true size, the stated one is too large, and the scatter must show it."""
-    found = [
-        fitted_curves(YEARS, surveyed(truth(YEARS), seed, true_size), np.full(16, 1000.0), 2015)
+    actual = [
+        fit_curves(YEARS, surveyed(truth(YEARS), seed, true_size), np.full(16, 1000.0), 2015)
         for seed in range(300)
     ]
-    share, se = np.array([own.shares(np.array([2035.0])) for own in found]).swapaxes(0, 1)
+    share, se = np.array([curves.predict_shares(np.array([2035.0])) for curves in actual]).swapaxes(
+        0, 1
+    )
     np.testing.assert_allclose(se.mean(axis=0), share.std(axis=0), rtol=0.15)
 
 
 def test_standard_errors_can_stand_for_sizes():
     data = targets(surveyed(truth(YEARS), 2))
     by_se = data.assign(se=np.sqrt(data.value * (1 - data.value) / 1000)).drop(columns="n")
-    first, second = (estimate_trend(own, until=2030).prevalence for own in (data, by_se))
+    first, second = (estimate_trend(given, until=2030).prevalence for given in (data, by_se))
     pd.testing.assert_frame_equal(first, second)
 
 
@@ -79,8 +82,8 @@ def test_a_sample_has_the_size_that_calibration_gives_it(error):
     if not error:
         data = data.assign(se=np.sqrt(data.value * (1 - data.value) / 1000)).drop(columns="n")
     first, second = (
-        estimate_trend(own, until=2030).prevalence
-        for own in (data.assign(design_effect=4), targets(truth(YEARS), n=250))
+        estimate_trend(given, until=2030).prevalence
+        for given in (data.assign(design_effect=4), targets(truth(YEARS), n=250))
     )
     pd.testing.assert_frame_equal(first, second)
 

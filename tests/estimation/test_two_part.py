@@ -43,17 +43,17 @@ def test_both_parts_agree_with_statsmodels(people):
     import statsmodels.formula.api as smf
 
     people = people.assign(id=people.index // 3, any=(people.cost > 0) * 1)
-    found = estimate(people, covariates=["smokes"], degree=2).coefficients
+    actual = estimate(people, covariates=["smokes"], degree=2).coefficients
     order = ["Intercept", "age", "I(age ** 2)", "state[T.obese]", "smokes"]
-    for part, outcome, own, family in (
+    for part, outcome, sample, family in (
         ("logistic", "any", people, sm.families.Binomial()),
         ("gamma", "cost", people[people.cost > 0], sm.families.Gamma(sm.families.links.Log())),
     ):
         formula = f"{outcome} ~ age + I(age ** 2) + state + smokes"
-        expected = smf.glm(formula, own, family=family, var_weights=own.weight).fit(
-            cov_type="cluster", cov_kwds={"groups": own.id, "use_correction": False}, tol=1e-12
+        expected = smf.glm(formula, sample, family=family, var_weights=sample.weight).fit(
+            cov_type="cluster", cov_kwds={"groups": sample.id, "use_correction": False}, tol=1e-12
         )
-        ours = found[found.part == part]
+        ours = actual[actual.part == part]
         np.testing.assert_allclose(ours.value, expected.params[order], rtol=1e-5)
         np.testing.assert_allclose(ours.se, expected.bse[order], rtol=1e-5)
 
@@ -63,10 +63,10 @@ def test_a_saturated_model_gives_each_weighted_mean_and_its_error(people):
     means = estimate(people, age_bands=[20, 60]).means
     assert len(means) == 4
     for row in means.itertuples():
-        own = people[(people.sex == row.sex) & (people.state == row.state)]
-        share = own.weight / own.weight.sum()
-        assert row.value == pytest.approx(share @ own.cost)
-        assert row.se == pytest.approx(np.linalg.norm(share * (own.cost - row.value)))
+        members = people[(people.sex == row.sex) & (people.state == row.state)]
+        share = members.weight / members.weight.sum()
+        assert row.value == pytest.approx(share @ members.cost)
+        assert row.se == pytest.approx(np.linalg.norm(share * (members.cost - row.value)))
 
 
 def test_a_utility_is_one_less_a_two_part_shortfall(people):

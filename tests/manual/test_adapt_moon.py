@@ -38,7 +38,7 @@ def add_files_and_delete_the_cohort():
 
     model = tomllib.loads(MODEL.read_text("utf-8"))
     del model["time"], model["outcomes"]["life_expectancy"], model["scenarios"]
-    model["parameters"] = {n: own for n, own in model["parameters"].items() if "start_" not in n}
+    model["parameters"] = {n: spec for n, spec in model["parameters"].items() if "start_" not in n}
     MODEL.write_text(tomlkit.dumps(model), "utf-8")
 
 
@@ -53,5 +53,5 @@ def test_moon_is_adapted_to_a_made_up_country(command):
     assert json.loads(Path("england-fitted/run.json").read_text())["converged"]
     trace = pd.read_csv("results/england-fitted/trace.csv").query("year == 2011 and age == 55")
     obese = trace[trace.state.str.startswith("OB")]
-    found = obese.groupby("sex").prevalence.sum()
-    np.testing.assert_allclose(found, true_shares(55, 2011)[-1], atol=0.03)
+    actual = obese.groupby("sex").prevalence.sum()
+    np.testing.assert_allclose(actual, true_shares(55, 2011)[-1], atol=0.03)

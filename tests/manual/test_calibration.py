@@ -44,5 +44,7 @@ def test_the_page_on_calibration(command):
         assert all(f'id="figure-{name}"' in report for name in figures)
 
     text = PAGES["calibration.md"].read_text("utf-8") + PAGES["estimation.md"].read_text("utf-8")
-    public = [name for own in (fit, checked, calibration) for name in dir(own) if name[0] != "_"]
+    public = [
+        name for subject in (fit, checked, calibration) for name in dir(subject) if name[0] != "_"
+    ]
     assert [name for name in public if name not in text] == []

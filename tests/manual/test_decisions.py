@@ -32,5 +32,5 @@ def test_the_page(command):
     elsewhere = {"agreement.csv", "outcomes_by_cycle.csv", "cost_draws.csv", "effect_draws.csv"}
     elsewhere.add("parameters.csv")  # whose columns are the inputs
     for name in set(re.findall(r"`(\w+\.csv)`", text)) - elsewhere:
-        columns = {re.sub(r"\d+$", "T", own) for own in pd.read_csv(files[name], nrows=0)}
+        columns = {re.sub(r"\d+$", "T", column) for column in pd.read_csv(files[name], nrows=0)}
         assert [n for n in columns if f"`{n.removeprefix('total_')}`" not in text] == []

@@ -23,7 +23,7 @@ def panel(random, people=1500):
         bmi = 20 + 5 * state + random.uniform(0, 4.9, people).round(1)
         waves.append(pd.DataFrame({"id": range(people), "age": age + wave, "bmi": bmi}))
         state = (random.random((people, 1)) > MOVES.cumsum(axis=1)[state, :2]).sum(axis=1)
-    return pd.concat(waves).assign(sex=lambda own: np.where(own.id % 2, "F", "M"))
+    return pd.concat(waves).assign(sex=lambda frame: np.where(frame.id % 2, "F", "M"))
 
 
 def survey(random, people=6000):
@@ -59,8 +59,8 @@ def test_the_page_on_estimation(command):
     assert pd.read_csv("results/bmi/outcomes.csv").se.max() > 0.01
 
     yearly, halves = (
-        pd.read_csv(f"{own}/transitions.csv").pivot_table("p", ["sex", "age", "state"], "to")
-        for own in ("bmi", "half-years")
+        pd.read_csv(f"{folder}/transitions.csv").pivot_table("p", ["sex", "age", "state"], "to")
+        for folder in ("bmi", "half-years")
     )
     assert yearly.groupby("state").mean().loc[ORDER, ORDER].to_numpy() == pytest.approx(
         MOVES, abs=0.025

@@ -63,7 +63,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [
-                re.sub(r"[^\w-]", "", own.lower().replace(" ", "-")) for own in headings
+                re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings
             ]
 
 

@@ -22,25 +22,27 @@ def of_python():
     """A line for each name, attribute and argument, and the word that the manual has for it."""
     for package in (jaxsim, calibration, cohort_xlsx):
         for name in package.__all__:
-            own, path = getattr(package, name), f"{package.__name__}.{name}"
+            public, path = getattr(package, name), f"{package.__name__}.{name}"
             yield path, name
-            if inspect.isfunction(own):
-                yield from _arguments(path, own)
-            elif inspect.isclass(own) and not issubclass(own, Exception):
-                fields = dataclasses.fields(own) if dataclasses.is_dataclass(own) else ()
-                for member in {*dir(own), *(field.name for field in fields)}:
+            if inspect.isfunction(public):
+                yield from _arguments(path, public)
+            elif inspect.isclass(public) and not issubclass(public, Exception):
+                fields = dataclasses.fields(public) if dataclasses.is_dataclass(public) else ()
+                for member in {*dir(public), *(field.name for field in fields)}:
                     if not member.startswith("_"):
                         yield f"{path}.{member}", member
-                        if inspect.isfunction(method := getattr(own, member, None)):
+                        if inspect.isfunction(method := getattr(public, member, None)):
                             yield from _arguments(f"{path}.{member}", method)
 
 
 def _arguments(path, function):
     arguments = inspect.signature(function).parameters.values()
-    for position, own in enumerate(own for own in arguments if own.name != "self"):
-        place = "*" if own.kind is own.KEYWORD_ONLY else position
-        default = "" if own.default is own.empty else f"={own.default!r}"
-        yield f"{path}({place}: {own.name}{default})", own.name
+    for position, parameter in enumerate(
+        argument for argument in arguments if argument.name != "self"
+    ):
+        place = "*" if parameter.kind is parameter.KEYWORD_ONLY else position
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        yield f"{path}({place}: {parameter.name}{default})", parameter.name
 
 
 def of_commands(command=None, path="jaxsim"):
@@ -50,8 +52,8 @@ def of_commands(command=None, path="jaxsim"):
         flags = [*option.opts, *option.secondary_opts]
         for flag in (flag for flag in flags if flag.startswith("--")):
             yield f"{path} {flag}", flags[-1]
-    for name, own in getattr(command, "commands", {}).items():
-        yield from of_commands(own, f"{path} {name}")
+    for name, subcommand in getattr(command, "commands", {}).items():
+        yield from of_commands(subcommand, f"{path} {name}")
 
 
 @pytest.fixture(scope="module")

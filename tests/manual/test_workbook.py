@@ -6,7 +6,7 @@ import pytest
 
 import cohort_xlsx
 import jaxsim
-from cohort_xlsx.libreoffice import find_soffice
+from cohort_xlsx.readback.libreoffice import find_soffice
 from tests.manual.reader import PAGES, follow
 from tests.workbook.editing import assert_outcomes, edit
 

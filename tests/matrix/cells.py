@@ -40,6 +40,7 @@ class Cells:
         result = self._run(engine)
         result.save(self.folder / engine, report=False)
         assert np.isfinite(result.outcomes.value).all()
+        self._assert_disease_tables_add_up(result)
         if engine == "cohort":
             self._assert_life_years_follow_from_the_trace(result)
         else:
@@ -49,6 +50,7 @@ class Cells:
     def draws(self, engine):
         result = jaxsim.run(self.model, draws=DRAWS, **_options(engine))
         result.save(self.folder / f"{engine}-draws", report=False)
+        self._assert_disease_tables_add_up(result)
         errors = self._run(engine).outcomes.se
         for _, drawn in result.parameters.iterrows():
             table = _outcomes_in_draw(result, drawn.pop("draw")).assign(se=errors)
@@ -132,6 +134,27 @@ class Cells:
         trace = trace[trace.cycle == self._targets(0).cycle.item()]
         people = trace.people.groupby(trace.state.str.split(" ").str[0]).sum()
         return people["Ill"] / people.drop("Dead").sum()
+
+    def _assert_disease_tables_add_up(self, result):
+        sections = {"conditions": "conditions", "hazard_ratios": "conditions"}
+        sections |= {"risk_factors": "risk_factors", "subgroups": "attributes"}
+        for table, section in sections.items():
+            assert (getattr(result, table) is not None) == (section in self.sections), table
+        totals = (
+            _pooled(result.totals).query("discounted == 'no'").set_index(["scenario", "outcome"])
+        )
+        if (table := result.conditions) is not None:
+            keys = table.columns[1 : table.columns.get_loc("condition")]
+            for row in (
+                table[(table[keys] == "all").all(axis=1)].dropna(subset="first").itertuples()
+            ):
+                assert row.first == pytest.approx(
+                    totals.value[row.scenario, f"first_{row.condition}"]
+                )
+        if (table := result.subgroups) is not None and result.draws is None:
+            rows = table.query("discounted == 'no'").eval("total = value * people")
+            sums = rows.groupby(["scenario", "outcome"]).total.sum(min_count=1).dropna()
+            assert list(sums) == pytest.approx(list(totals.value[sums.index]))
 
     def _assert_life_years_follow_from_the_trace(self, result):
         time = self.sections["time"]

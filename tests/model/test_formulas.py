@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim.formula.curves import lognormal
-from jaxsim.formula.derivatives import differentiable
+from jaxsim.formula.derivatives import make_differentiable
 from tests.models import evaluated, illness, pick, simple, value
 
 
@@ -53,8 +53,8 @@ CURVES = {
 def test_curves_equal_scipys_from_zero_to_far_in_the_tail(formula):
     for t in (0, 0.5, 7, 400):
         expected = -np.expm1(CURVES[formula].logsf(t + 0.25) - CURVES[formula].logsf(t))
-        found = evaluated(formula, parameters={"t": t}, time={"cycles": 1, "cycle_years": 0.25})
-        assert found == pytest.approx(expected, rel=1e-9)
+        actual = evaluated(formula, parameters={"t": t}, time={"cycles": 1, "cycle_years": 0.25})
+        assert actual == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_lognormal_and_its_slope_hold_on_both_sides_of_each_seam():
@@ -66,11 +66,13 @@ def test_the_lognormal_and_its_slope_hold_on_both_sides_of_each_seam():
         return -np.expm1(survival(t + 0.01) - survival(t))
 
     def ours(meanlog):
-        return lognormal(lambda part, *own: differentiable(part)(*own), t, meanlog, sdlog, 0.01)
+        return lognormal.CURVE.in_parts(
+            lambda part, *operands: make_differentiable(part)(*operands), t, meanlog, sdlog, 0.01
+        )
 
     with jax.enable_x64(True):
-        found, slope = jax.jit(lambda m: jax.jvp(ours, [m], [np.ones((1, 4))]))(meanlog)
-    np.testing.assert_allclose(found, scipys(meanlog), rtol=1e-7, atol=1e-300)
+        actual, slope = jax.jit(lambda m: jax.jvp(ours, [m], [np.ones((1, 4))]))(meanlog)
+    np.testing.assert_allclose(actual, scipys(meanlog), rtol=1e-7, atol=1e-300)
     change = (scipys(meanlog + 1e-5) - scipys(meanlog - 1e-5)) / 2e-5
     np.testing.assert_allclose(slope, change, rtol=1e-4, atol=1e-7)
 

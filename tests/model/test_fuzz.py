@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 import jaxsim_cli
-from jaxsim.formula.functions import SIGNATURES
+from jaxsim.formula.functions import FUNCTIONS
 from tests.models import evaluated, simple
 
 # For a longer search: FUZZ_EXAMPLES=20000 pytest tests/model/test_fuzz.py
@@ -47,13 +47,13 @@ FORMULAS = st.recursive(
         )
         | st.builds(
             "{}({})".format,
-            st.sampled_from(sorted(SIGNATURES)),
+            st.sampled_from(sorted(FUNCTIONS)),
             st.lists(inner, max_size=4).map(", ".join),
         )
     ),
     max_leaves=6,
 )
-SOUP = st.lists(st.sampled_from([*ATOMS, *SIGNATURES, *"()+-^,.='\"\\\n\0é ", "not", "t.x"])).map(
+SOUP = st.lists(st.sampled_from([*ATOMS, *FUNCTIONS, *"()+-^,.='\"\\\n\0é ", "not", "t.x"])).map(
     "".join
 )
 ODD_VALUES = st.sampled_from(

@@ -218,7 +218,7 @@ def test_a_mark_that_could_group_thousands_follows_the_other_cells(tmp_path, tex
 
 
 def test_an_overlap_between_batches_of_rows(monkeypatch):
-    monkeypatch.setattr("jaxsim.tables.index._CELLS_AT_ONCE", 2)
+    monkeypatch.setattr("jaxsim.data.index._CELLS_AT_ONCE", 2)
     assert [look_up([0, 1, "2-5", 6, 7], at) for at in (1, 4, 7)] == [1, 2, 4]
     with pytest.raises(jaxsim.ModelError, match=r"row 2 \(1\) and row 6 \(1-6\) overlap"):
         look_up([0, 1, "2-5", 6, 7, "1-6", 0], 0)

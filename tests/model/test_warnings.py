@@ -16,7 +16,7 @@ def warns(model, message):
         return jaxsim.check(model)
 
 
-@pytest.mark.parametrize("name", examples.names())
+@pytest.mark.parametrize("name", examples.list_names())
 def test_no_bundled_model_warns(name):
     assert jaxsim.load(name).name
 

@@ -40,7 +40,9 @@ def random_model(seed):
         for s in ("Well", "Sick")
         for a in ("0-41", "[42,43.5)", "43.5+")
     ]
-    outcomes = {f"f{n}": {"state": {"*": applied(own, 1)}} for n, own in enumerate(FUNCTIONS)}
+    outcomes = {
+        f"f{n}": {"state": {"*": applied(function, 1)}} for n, function in enumerate(FUNCTIONS)
+    }
     outcomes["once"] = {
         "start": "a * by_state",
         "move": {"* -> *": positive(1)},

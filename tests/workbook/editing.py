@@ -16,8 +16,8 @@ def load(path):
 def named(book, name):
     """The cells of a defined name."""
     [(sheet, cells)] = book.defined_names[name].destinations
-    found = book[sheet][cells.replace("$", "")]
-    return [row[0] for row in found] if isinstance(found, tuple) else [found]
+    actual = book[sheet][cells.replace("$", "")]
+    return [row[0] for row in actual] if isinstance(actual, tuple) else [actual]
 
 
 def edit(path, target, values=(), change=None):
@@ -33,13 +33,13 @@ def edit(path, target, values=(), change=None):
 
 
 def assert_outcomes(path, result):
-    found, expected = pd.read_excel(path, "Outcomes"), result.outcomes.loc[:, :"value"]
-    assert list(found.columns) == list(expected.columns)
-    assert found.iloc[:, :-1].to_numpy().tolist() == expected.iloc[:, :-1].to_numpy().tolist()
-    assert found.value.tolist() == pytest.approx(
+    actual, expected = pd.read_excel(path, "Outcomes"), result.outcomes.loc[:, :"value"]
+    assert list(actual.columns) == list(expected.columns)
+    assert actual.iloc[:, :-1].to_numpy().tolist() == expected.iloc[:, :-1].to_numpy().tolist()
+    assert actual.value.tolist() == pytest.approx(
         expected.value.tolist(), rel=1e-9, abs=1e-12, nan_ok=True
     )
 
 
 def verdict(opened):
-    return opened.cell("Checks", 0, 1, stored=True)
+    return opened.read_cell("Checks", 0, 1, stored=True)

@@ -30,7 +30,7 @@ NAMES = {
 
 
 def contest(contests, threshold):
-    cost, effect = (np.ravel([own[n] for own in contests.values()]) for n in (0, 1))
+    cost, effect = (np.ravel([contest[n] for contest in contests.values()]) for n in (0, 1))
     rows = pd.MultiIndex.from_product([contests, range(5)], names=["contest", "option"])
     return simple(
         time={"cycles": 1},
@@ -44,15 +44,15 @@ def contest(contests, threshold):
 
 
 def assert_comparison(path, model, threshold):
-    found = pd.read_excel(path, "Comparison", header=2, na_values="–").dropna(subset="scenario")
+    actual = pd.read_excel(path, "Comparison", header=2, na_values="–").dropna(subset="scenario")
     expected = jaxsim.run(model).comparison
-    assert len(found) == len(expected)
-    found = expected[["scenario", "contest"]].merge(found)
+    assert len(actual) == len(expected)
+    actual = expected[["scenario", "contest"]].merge(actual)
     for name in ("status", "versus"):
-        assert found[name].fillna("").tolist() == expected[name].fillna("").tolist()
+        assert actual[name].fillna("").tolist() == expected[name].fillna("").tolist()
     for title, name in NAMES.items():
         wanted = expected[name.format(threshold)].to_numpy()
-        assert found[title].to_numpy() == pytest.approx(wanted, abs=1e-9, nan_ok=True), title
+        assert actual[title].to_numpy() == pytest.approx(wanted, abs=1e-9, nan_ok=True), title
 
 
 def test_the_frontier_is_the_engines(tmp_path):
@@ -62,9 +62,9 @@ def test_the_frontier_is_the_engines(tmp_path):
 
 def test_the_frontier_is_live(recalculate, tmp_path):
     typed = {name: CONTESTS[name] for name in ("identical", "extended after a removal")}
-    first = contest({name: ([5, 4, 3, 2, 1], own[1]) for name, own in typed.items()}, 2)
+    first = contest({name: ([5, 4, 3, 2, 1], entered[1]) for name, entered in typed.items()}, 2)
     path = cohort_xlsx.write(first, tmp_path / "a.xlsx")
-    costs = [cost for own in typed.values() for cost in own[0]]
+    costs = [cost for entered in typed.values() for cost in entered[0]]
     values = {("tb_t_c", row): cost for row, cost in enumerate(costs)} | {"threshold_1": 7}
     [book] = recalculate({"": edit(path, tmp_path / "b.xlsx", values)}).values()
     assert_comparison(book.path, contest(typed, 7), 7)

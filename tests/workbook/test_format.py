@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import cohort_xlsx
-from cohort_xlsx.opened import Opened
-from cohort_xlsx.verification import compared
+from cohort_xlsx.readback.opened import OpenWorkbook
+from cohort_xlsx.readback.verification import compare_workbook
 from jaxsim import ModelError, ModelWarning
 from tests.workbook.editing import edit
 
@@ -36,7 +36,7 @@ def stamped(target, **stamp):
     """As another release would have written it, with a formula of its own."""
 
     def change(book):
-        sheet = Opened(FIRST).record().model_copy(update=stamp).sheet()
+        sheet = OpenWorkbook(FIRST).read_record().model_copy(update=stamp).build_sheet()
         book["Record"].cell(2, 1, sheet.constants[1, 0][0])
         book["Totals"].cell(4, 5, "=1")
 
@@ -44,8 +44,8 @@ def stamped(target, **stamp):
 
 
 def test_the_first_format_is_verified():
-    found = compared(Opened(FIRST), Opened(FIRST))
-    assert (found.passed, found.changes, found.overwritten) == (True, (), ())
+    actual = compare_workbook(OpenWorkbook(FIRST), OpenWorkbook(FIRST))
+    assert (actual.passed, actual.changes, actual.overwritten) == (True, (), ())
 
 
 def test_the_first_format_is_read(tmp_path):
@@ -68,6 +68,6 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_another_version_is_named_where_formulas_differ(tmp_path):
-    book = Opened(stamped(tmp_path / "a.xlsx", version="9.0"))
+    book = OpenWorkbook(stamped(tmp_path / "a.xlsx", version="9.0"))
     with pytest.warns(ModelWarning, match="version 9.0 wrote this workbook"):
-        assert len(compared(book, book).overwritten) == 1
+        assert len(compare_workbook(book, book).overwritten) == 1

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from cohort_xlsx import checks
-from jaxsim.formula.functions import SIGNATURES
+from cohort_xlsx.sheets import checks
+from jaxsim.formula import functions
 from tests.workbook.cases import CASES, FUNCTIONS
 from tests.workbook.editing import assert_outcomes, edit, verdict
 
@@ -26,7 +26,7 @@ EDITABLE = [
 
 def new_values(name):
     given = CASES[name]["parameters"]
-    return {own: given[own] * 1.09 for own in "abc" if isinstance(given.get(own), float)}
+    return {key: given[key] * 1.09 for key in "abc" if isinstance(given.get(key), float)}
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def books(written, recalculate, tmp_path_factory):
     folder = tmp_path_factory.mktemp("edited")
     paths = {name: written(name) for name in CASES}
     for name in EDITABLE:
-        values = {f"in_{own}": value for own, value in new_values(name).items()}
+        values = {f"in_{key}": value for key, value in new_values(name).items()}
         paths[name, "edited"] = edit(paths[name], folder / f"{name}.xlsx", values)
     return recalculate(paths)
 
@@ -45,7 +45,7 @@ def values_of(book):
 
 
 def test_the_random_models_use_every_function():
-    assert set(re.findall(r"(\w+)\(", " ".join(FUNCTIONS))) == set(SIGNATURES)
+    assert set(re.findall(r"(\w+)\(", " ".join(FUNCTIONS))) == set(functions.FUNCTIONS)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -73,22 +73,26 @@ def test_results_follow_edits(books, name):
 def test_every_formula_stores_the_value_that_it_recalculates_to(books, name):
     book, calculated, wrong = books[name].book, books[name].calculated, []
     for sheet in pd.ExcelFile(books[name].path).sheet_names:
-        for row, cells in enumerate(book.rows(sheet, stored=True)):
+        for row, cells in enumerate(book.read_rows(sheet, stored=True)):
             for column, stored in enumerate(cells):
-                found = calculated.cell(sheet, row, column, stored=True)
-                if isinstance(stored, int | float) and isinstance(found, int | float):
-                    is_same = abs(stored - found) <= 1e-9 * max(1, abs(found))
+                actual = calculated.read_cell(sheet, row, column, stored=True)
+                if isinstance(stored, int | float) and isinstance(actual, int | float):
+                    is_same = abs(stored - actual) <= 1e-9 * max(1, abs(actual))
                 else:
-                    is_same = stored == found or (stored == "#N/A" and str(found).startswith("#"))
+                    is_same = stored == actual or (stored == "#N/A" and str(actual).startswith("#"))
                 if not is_same:
-                    wrong.append((sheet, row, column, stored, found))
+                    wrong.append((sheet, row, column, stored, actual))
     assert wrong[:5] == []
 
 
 def test_signs_and_powers_keep_the_precedence_of_mathematics(books):
-    found = values_of(books["precedence"])
-    assert (found["sign"], found["tower"]) == (found["live_sign"], found["live_tower"]) == (-4, 512)
-    assert (found["bracket"], found["truth"], found["least"], found["nothing"]) == (4, 1, 1, 1)
+    actual = values_of(books["precedence"])
+    assert (
+        (actual["sign"], actual["tower"])
+        == (actual["live_sign"], actual["live_tower"])
+        == (-4, 512)
+    )
+    assert (actual["bracket"], actual["truth"], actual["least"], actual["nothing"]) == (4, 1, 1, 1)
 
 
 def test_names_that_look_like_cells(books):
@@ -98,21 +102,21 @@ def test_names_that_look_like_cells(books):
 def test_text_is_looked_up_without_wildcards(books):
     weights = [0.9**cycle * (0.5 if cycle in (0, 10) else 1) for cycle in range(11)]
     prices = [8, 8, 1, 1, 4, 4, 16, 16, 32, 32, 32]
-    found = values_of(books["wildcards"])
-    assert found["x"] == pytest.approx(sum(map(float.__mul__, weights, prices)))
-    assert found["y"] == pytest.approx(sum(weights[:2]))
+    actual = values_of(books["wildcards"])
+    assert actual["x"] == pytest.approx(sum(map(float.__mul__, weights, prices)))
+    assert actual["y"] == pytest.approx(sum(weights[:2]))
 
 
 def test_a_gompertz_curve_of_shape_0_is_exponential(books):
-    found = values_of(books["curves at their edges"])
+    actual = values_of(books["curves at their edges"])
     chance = 1 - 2.718281828459045**-0.7
-    assert found["flat"] == pytest.approx(chance * found["life_years"], rel=1e-12)
-    assert found["nearly"] == pytest.approx(found["flat"], rel=1e-10)
+    assert actual["flat"] == pytest.approx(chance * actual["life_years"], rel=1e-12)
+    assert actual["nearly"] == pytest.approx(actual["flat"], rel=1e-10)
 
 
 def test_a_monthly_age_reaches_a_band_on_time(books):
     weights = [0.9**cycle / 12 * (0.5 if cycle in (0, 40) else 1) for cycle in range(41)]
-    found = values_of(books["months"])
+    actual = values_of(books["months"])
     expected = sum(weights[:6]) + 10 * sum(weights[6:18]) + 100 * sum(weights[18:])
-    assert (found["x"], found["shifted"]) == pytest.approx((expected, expected))
-    assert found["old"] == pytest.approx(sum(weights[18:]))
+    assert (actual["x"], actual["shifted"]) == pytest.approx((expected, expected))
+    assert actual["old"] == pytest.approx(sum(weights[18:]))

@@ -5,7 +5,7 @@ import pytest
 
 import cohort_xlsx
 import jaxsim
-from cohort_xlsx import checks
+from cohort_xlsx.sheets import checks
 from tests.models import value
 from tests.workbook.editing import assert_outcomes, edit, verdict
 
@@ -24,7 +24,7 @@ def books(shared, recalculate, tmp_path_factory):
         paths[name] = path = cohort_xlsx.write(shared / "models" / name, folder / f"{name}.xlsx")
         if name == "moon":  # whose every scenario would take openpyxl long to save
             path = cohort_xlsx.write(shared / "models" / name, folder / "base.xlsx", scenarios=[])
-        cells = {f"in_{own}": number for own, number in values.items()}
+        cells = {f"in_{key}": number for key, number in values.items()}
         paths[name, "edited"] = edit(path, folder / f"{name} edited.xlsx", cells)
     return recalculate(paths)
 

@@ -10,7 +10,7 @@ import pytest
 import cohort_xlsx
 import jaxsim
 from cohort_xlsx import export
-from cohort_xlsx.results import Runs
+from cohort_xlsx.sheets.results import Runs
 from jaxsim import ModelError
 from tests.models import illness, pick, simple
 from tests.workbook.cases import CASES, LONG
@@ -48,8 +48,8 @@ def test_formulas_keep_within_what_excel_takes(written, name):
         bare = re.sub(r"\"[^\"]*\"|'[^']*'", "", formula)
         assert set(re.findall(r"([\w.]+)\(", bare)) <= PLAIN_FUNCTIONS
         assert len(formula) < 2500
-    longest = max(formulas, key=lambda own: own.count("("))
-    assert np.cumsum([(own == "(") - (own == ")") for own in longest]).max() < 64
+    longest = max(formulas, key=lambda text: text.count("("))
+    assert np.cumsum([(character == "(") - (character == ")") for character in longest]).max() < 64
 
 
 @pytest.mark.parametrize("name", ["cohort", "population"])
@@ -89,7 +89,7 @@ def test_a_column_of_a_table_that_shapes_the_sheets_is_locked(tmp_path):
     table = {"data": pd.DataFrame({"n": [4], "p": [0.1]})}
     model = simple(tables={"t": table}, time={"cycles": "t.n"}, transitions={"* -> Dead": "t.p"})
     book = load(cohort_xlsx.write(model, tmp_path / "a.xlsx"))
-    assert [named(book, f"tb_t_{own}")[0].protection.locked for own in "np"] == [True, False]
+    assert [named(book, f"tb_t_{column}")[0].protection.locked for column in "np"] == [True, False]
 
 
 def test_long_and_colliding_sheet_names_stay_apart(written):
@@ -122,27 +122,29 @@ def test_charts_read_the_trace(written):
 def test_traces_are_the_engines(name):
     result = jaxsim.run(CASES[name])
     trace = result.trace
-    for scenario, mirror in export.build(Runs(result, {})).mirrors.items():
-        for page, own, people, *_ in mirror.strata:
-            for state in own.living:
-                expected = pick(trace, scenario=scenario, state=own.names[state], **page.levels)
-                found = (own.shares[state].values * people.weight.values)[page.present]
-                assert found == pytest.approx(expected.people.to_numpy(), rel=1e-12)
+    for scenario, sheets in export.build(Runs(result, {})).sheets_by_scenario.items():
+        for page, trace_columns, people, *_ in sheets.strata:
+            for state in trace_columns.living:
+                expected = pick(
+                    trace, scenario=scenario, state=trace_columns.names[state], **page.levels
+                )
+                actual = (trace_columns.shares[state].values * people.weight.values)[page.present]
+                assert actual == pytest.approx(expected.people.to_numpy(), rel=1e-12)
 
 
 @pytest.mark.parametrize("name", ["population", "births every two years"])
 def test_results_by_year_are_the_engines(written, name):
     result = jaxsim.run(CASES[name])
     for (scenario, sex), table in result.population.groupby(["scenario", "sex"]):
-        found = columns(written(name), f"{scenario} {sex}")
+        actual = columns(written(name), f"{scenario} {sex}")
         for (ages, state), rows in table.groupby(["ages", "state"]):
             view = {"all": "", "standardised": ": standardised"}.get(ages, f": ages {ages}")
             if ages != "[0,5)":  # the one band of all ages is not repeated
-                assert found[f"Prevalence{view}", state] == pytest.approx(
+                assert actual[f"Prevalence{view}", state] == pytest.approx(
                     rows.prevalence.to_numpy()
                 )
         crude = pick(table, ages="all").groupby("cycle").people.sum()
-        assert found["People in each state", "Alive"] == pytest.approx(crude.to_numpy())
+        assert actual["People in each state", "Alive"] == pytest.approx(crude.to_numpy())
     costs = pick(result.outcomes_by_cycle, scenario="base", sex="all", outcome="cost").total
     assert columns(written(name), "base all")["Outcomes, undiscounted", "cost"] == pytest.approx(
         costs.to_numpy()
@@ -204,8 +206,8 @@ def test_a_move_that_nobody_makes_needs_no_value(tmp_path):
 
 def test_the_bundled_population_stores_the_engines_results():
     result = jaxsim.run("us-adults", scenarios="combined")
-    found, expected = export.build(Runs(result, {})).results.values.values(), result.outcomes.value
-    assert [own.values.item() for own in found] == pytest.approx(expected.tolist(), rel=1e-9)
+    actual, expected = export.build(Runs(result, {})).results.values.values(), result.outcomes.value
+    assert [block.values.item() for block in actual] == pytest.approx(expected.tolist(), rel=1e-9)
 
 
 def test_the_same_model_gives_the_same_file(written, tmp_path):

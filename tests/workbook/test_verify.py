@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from cohort_xlsx import checks, libreoffice
-from cohort_xlsx.verification import compared
+from cohort_xlsx.readback import libreoffice
+from cohort_xlsx.readback.verification import compare_workbook
+from cohort_xlsx.sheets import checks
 from tests.workbook.editing import edit, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the curve steps on")
@@ -40,24 +41,24 @@ def books(written, recalculate, tmp_path_factory):
 
 
 def verified(books, name):
-    return compared(books[name].book, books[name].calculated)
+    return compare_workbook(books[name].book, books[name].calculated)
 
 
 def test_stored_values_count_for_nothing(books):
-    assert books["false"].book.cell("Outcomes", 1, 3, stored=True) == 42
+    assert books["false"].book.read_cell("Outcomes", 1, 3, stored=True) == 42
     assert verified(books, "false").passed
 
 
 def test_edited_inputs_are_listed_and_the_engine_runs_on_them(books):
-    found = verified(books, "edited")
-    assert [own.split(" -> ")[1] for own in found.changes] == ["1.5", "0.25", "2"]
-    assert found.passed and found.difference < 1e-12
+    actual = verified(books, "edited")
+    assert [change.split(" -> ")[1] for change in actual.changes] == ["1.5", "0.25", "2"]
+    assert actual.passed and actual.difference < 1e-12
 
 
 @pytest.mark.parametrize("name", ["extreme", "wildcards", "edited"])
 def test_a_workbook_that_another_program_saved_passes(books, name):
-    found = compared(books[name].calculated, books[name].calculated)
-    assert (found.overwritten, len(found.changes), found.passed) == (
+    actual = compare_workbook(books[name].calculated, books[name].calculated)
+    assert (actual.overwritten, len(actual.changes), actual.passed) == (
         (),
         3 * (name == "edited"),
         True,
@@ -65,11 +66,13 @@ def test_a_workbook_that_another_program_saved_passes(books, name):
 
 
 def test_an_overwritten_formula_is_found(books):
-    found = verified(books, "overwritten")
-    [message] = found.overwritten
+    actual = verified(books, "overwritten")
+    [message] = actual.overwritten
     assert message.startswith("'high'!C12 holds '0.5', and should be '=C11*")
-    assert found.difference > 1e-3 and found.where.startswith("high")
-    assert any(own.startswith("Rows sum to the cohort") for own in found.failed_checks)
+    assert actual.difference > 1e-3 and actual.where.startswith("high")
+    assert any(
+        failed_check.startswith("Rows sum to the cohort") for failed_check in actual.failed_checks
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,14 +85,16 @@ def test_an_overwritten_formula_is_found(books):
 )
 def test_the_checks_fail_on_an_edit_that_is_not_valid(books, name, check):
     calculated = books[name].calculated
-    failed = [row[0] for row in calculated.rows("Checks", stored=True) if row[3:4] == ("FAILED",)]
-    assert failed and all(own.startswith((check, "Highest")) for own in failed)
+    failed = [
+        row[0] for row in calculated.read_rows("Checks", stored=True) if row[3:4] == ("FAILED",)
+    ]
+    assert failed and all(failure.startswith((check, "Highest")) for failure in failed)
     assert verdict(calculated) == checks.SOME_FAILED
 
 
 def test_the_command_finds_it_even_if_it_changes_no_result(books, command, monkeypatch):
     Path("b.xlsx").write_bytes(books["harmless"].book.data)
-    monkeypatch.setattr(libreoffice, "recalculated", lambda *_: [books["harmless"].path])
+    monkeypatch.setattr(libreoffice, "recalculate", lambda *_: [books["harmless"].path])
     code, out, _ = command("verify", "b.xlsx")
     assert code == 1 and "a: 0.1 -> 0.15" in out and "'base'!C9 holds '1'" in out
     assert "Failed checks: none" in out and out.endswith("NOT verified.\n")

@@ -11,6 +11,7 @@ import calibration
 import cohort_xlsx
 import jaxsim
 from jaxsim import ModelError, ModelWarning
+from jaxsim.model import open_model
 from tests.models import row, simple, value
 from tests.workbook.cases import CASES
 from tests.workbook.editing import edit
@@ -45,8 +46,8 @@ MODEL = simple(
     outcomes={
         name: {"start": formula}
         for name, formula in {
-            **{own: own for own in ("plain", "follows", "stale")},
-            **{own: f"t.{own}" for own in "xyz"},
+            **{name: name for name in ("plain", "follows", "stale")},
+            **{name: f"t.{name}" for name in "xyz"},
             "later_y": "t.y(age = 7)",
             "high": "t.kind == 'high'",
         }.items()
@@ -68,8 +69,11 @@ def read(exported, tmp_path):
 def test_a_workbook_as_written_changes_nothing(exported):
     model = jaxsim.load(MODEL)
     edits = cohort_xlsx.read_inputs(model, exported)
-    assert (edits.model._scenarios, edits.changes) == (model._scenarios, ())
-    assert edits.model._digests[str(exported)] == hashlib.sha256(exported.read_bytes()).hexdigest()
+    assert (open_model(edits.model).declared, edits.changes) == (open_model(model).declared, ())
+    assert (
+        open_model(edits.model).digests[str(exported)]
+        == hashlib.sha256(exported.read_bytes()).hexdigest()
+    )
 
 
 def test_edits_are_listed_and_run(read):
@@ -83,7 +87,7 @@ def test_edits_are_listed_and_run(read):
         "t.x[0-4]: 10 -> 20 (draws follow the new value)",
     ]
     result = jaxsim.run(edits.model)
-    assert [value(result, own) for own in ("plain", "x", "high")] == [3, 20, 1]
+    assert [value(result, name) for name in ("plain", "x", "high")] == [3, 20, 1]
     assert value(result, "plain", "own") == 4.5
 
 
@@ -108,21 +112,23 @@ def test_draws_follow_an_edit_or_else_it_is_fixed_and_that_is_said(read):
 def test_a_value_that_its_distribution_cannot_have_is_fixed(read):
     edits = read({"in_follows": 0, "tb_t_x": 0})
     assert all("(fixed in" in change for change in edits.changes) and edits.changes
-    assert [value(jaxsim.run(edits.model), own) for own in ("follows", "x")] == [0, 0]
+    assert [value(jaxsim.run(edits.model), name) for name in ("follows", "x")] == [0, 0]
 
 
 @pytest.mark.parametrize(("cell", "drawn"), [("tb_t_z", "own"), ("tb_t_own_z", "base")])
 def test_a_column_that_an_edit_fixes_is_still_drawn_where_it_has_other_rows(cell, drawn, tmp_path):
     uncertain = [{"column": "z", "dist": "beta", "alpha": 5, "beta": 5}]
-    own = {"data": pd.DataFrame({"z": [0.5], "y": [1]}), "together": True}
+    replacement = {"data": pd.DataFrame({"z": [0.5], "y": [1]}), "together": True}
     model = simple(
         tables={"t": {"data": pd.DataFrame({"z": [0.5]}), "uncertain": uncertain}},
         outcomes={"z": {"start": "t.z"}},
-        scenarios={"own": {"tables": {"t": own}}},
+        scenarios={"own": {"tables": {"t": replacement}}},
     )
     path = cohort_xlsx.write(model, tmp_path / "a.xlsx")
     edited = cohort_xlsx.read_inputs(model, edit(path, path, {cell: 0.1})).model
-    assert [name for name, own in edited._scenarios.items() if own.uncertain] == [drawn]
+    assert [
+        name for name, in_cycle in open_model(edited).in_cycles.items() if in_cycle.uncertain
+    ] == [drawn]
 
 
 def test_sensitivity_takes_the_inputs(command):
@@ -136,17 +142,21 @@ def test_sensitivity_takes_the_inputs(command):
 def test_a_value_edited_with_its_bounds_is_drawn_between_them(read):
     edits = read({"tb_t_y": 50, "tb_t_lower": 40, "tb_t_upper": 62.5})
     assert edits.changes[0].endswith("(draws follow the new value)")
-    assert edits.model._scenarios["base"].tables["t"].column("upper").numbers.tolist() == [62.5, 6]
+    assert open_model(edits.model).in_cycles["base"].tables["t"].column(
+        "upper"
+    ).numbers.tolist() == [62.5, 6]
 
 
 def test_a_number_may_replace_a_parameter_that_is_a_formula(written, tmp_path):
     path = edit(written("derived"), tmp_path / "b.xlsx", {"in_b": 0.3, "tb_fit_c": 0.4})
     edits = cohort_xlsx.read_inputs(CASES["derived"], path)
     assert list(edits.changes) == ["b: '2 * a + half' -> 0.3", "fit.c: 0.3 -> 0.4"]
-    found = {name: own.parameters for name, own in edits.model._scenarios.items()}
+    actual = {
+        name: in_cycle.parameters for name, in_cycle in open_model(edits.model).in_cycles.items()
+    }
     # `high` has a cell of its own for b, which still holds the formula.
-    assert [found[name]["b"] for name in found] == pytest.approx([0.3, 0.5, 0.3])
-    assert [found[name]["c"] for name in found] == [0.4, 0.4, 0.5]
+    assert [actual[name]["b"] for name in actual] == pytest.approx([0.3, 0.5, 0.3])
+    assert [actual[name]["c"] for name in actual] == [0.4, 0.4, 0.5]
 
 
 def test_a_scenarios_own_table_is_edited_apart(written, tmp_path):
@@ -157,7 +167,8 @@ def test_a_scenarios_own_table_is_edited_apart(written, tmp_path):
         "near.x[60] in own: 9 -> 1",
     ]
     tables = [
-        own.tables["near"].column("x").numbers.tolist() for own in edits.model._scenarios.values()
+        in_cycle.tables["near"].column("x").numbers.tolist()
+        for in_cycle in open_model(edits.model).in_cycles.values()
     ]
     assert tables == [[5, 6], [1]]
 
@@ -219,7 +230,7 @@ def test_a_validation_has_the_edits_and_a_calibration_refuses_them(tmp_path):
     path = edit(cohort_xlsx.write(model, tmp_path / "a.xlsx"), tmp_path / "b.xlsx", {"tb_t_q": 0.3})
     edited = cohort_xlsx.read_inputs(model, path).model
     targets = pd.DataFrame({"cycle": [2], "measure": "survival", "value": 0.5, "n": 100})
-    found = calibration.validate(edited, targets).validation
-    assert found.predicted.item() == pytest.approx(0.7**2)
+    actual = calibration.validate(edited, targets).validation
+    assert actual.predicted.item() == pytest.approx(0.7**2)
     with pytest.raises(ModelError, match=r"lack the inputs from .*b\.xlsx"):
         calibration.calibrate(edited, targets)

@@ -12,15 +12,16 @@ from typing import TypeVar
 import numpy as np
 
 from jaxsim.arrays import Array, Floats, Integers
-from jaxsim.engines import checkpoints
-from jaxsim.engines.event.accrual import accrued
-from jaxsim.engines.event.crowd import Block, Crowd
-from jaxsim.engines.event.lives import Lives
-from jaxsim.engines.event.reading import Averages, Setting
-from jaxsim.engines.event.spells import Spells
-from jaxsim.engines.event.terms import STATE, Hazard, clocks_of, is_living, summands
-from jaxsim.engines.event.values import sources
+from jaxsim.engines.event.accrual import integrate_term
+from jaxsim.engines.event.episodes import Episodes
+from jaxsim.engines.event.evaluation import Averages, DrawContext
+from jaxsim.engines.event.paths import PathSimulator
+from jaxsim.engines.event.people import PeopleBlock, PopulationSampler
+from jaxsim.engines.event.rewards import tabulate_terms
+from jaxsim.engines.event.terms import Hazard, split_summands
 from jaxsim.errors import ModelError
+from jaxsim.parallel import checkpoints
+from jaxsim.process.variables import STATE
 
 Answer = TypeVar("Answer")
 
@@ -31,28 +32,31 @@ _FEWEST_IN_COHORT, _FEWEST, _MOST = 200, 20_000, 500_000  # the last, for the sa
 _STAND_INS = 16
 
 
-def at_the_start(setting: Setting, people: Integers) -> Averages:
+def measure_at_start(context: DrawContext, people: Integers) -> Averages:
     """The averages if nobody ever changed, which need no simulation."""
-    if not _is_needed(setting):
+    if not _is_needed(context):
         return Averages()
-    found = [_unchanging(setting, block) for block in Crowd(setting, 0, 0).blocks(_fewest(people))]
-    return _measured(setting, found, strict=True)[0]
+    blocks = [
+        _hold_unchanged(context, block)
+        for block in PopulationSampler(context, 0, 0).draw_blocks(_count_fewest(people))
+    ]
+    return _measure_averages(context, blocks, strict=True)[0]
 
 
-def settled(
-    setting: Setting, hazards: Sequence[Hazard], people: Integers, seed: int, draw: int
+def solve_averages(
+    context: DrawContext, hazards: Sequence[Hazard], people: Integers, seed: int, draw: int
 ) -> Averages:
-    """From the averages that `setting` has."""
-    if not _is_needed(setting):
+    """From the averages that `context` has."""
+    if not _is_needed(context):
         return Averages()
-    return _saved(partial(_settled, setting, hazards, people, seed, draw))
+    return _checkpoint_answer(partial(_iterate_averages, context, hazards, people, seed, draw))
 
 
-def _is_needed(setting: Setting) -> bool:
-    return bool(setting.scenario.scope.averages or setting.scenario.health.factors)
+def _is_needed(context: DrawContext) -> bool:
+    return bool(context.process.scope.averages or context.process.risk_factors)
 
 
-def _saved(work: Callable[[], Answer]) -> Answer:
+def _checkpoint_answer(work: Callable[[], Answer]) -> Answer:
     """Its answer goes into checkpoints, in place of all that was saved on the way to it."""
 
     def add(answers: list[Answer], answer: Answer) -> int:
@@ -62,14 +66,16 @@ def _saved(work: Callable[[], Answer]) -> Answer:
     return checkpoints.accumulate(lambda _: work(), [0], [], add, lambda _: None, nested=True)[0]
 
 
-def _settled(
-    setting: Setting, hazards: Sequence[Hazard], people: Integers, seed: int, draw: int
+def _iterate_averages(
+    context: DrawContext, hazards: Sequence[Hazard], people: Integers, seed: int, draw: int
 ) -> Averages:
-    fewest, crowd = _fewest(people), Crowd(setting, seed, 0)
+    fewest, sampler = _count_fewest(people), PopulationSampler(context, seed, 0)
     for _ in range(_MOST_PASSES):
-        averages, years = _saved(partial(_pass, crowd, setting, hazards, fewest, strict=False))
-        change, shift = _changes(setting.averages, averages, years)
-        setting = replace(setting, averages=averages)
+        averages, years = _checkpoint_answer(
+            partial(_run_pass, sampler, context, hazards, fewest, strict=False)
+        )
+        change, shift = _measure_changes(context.averages, averages, years)
+        context = replace(context, averages=averages)
         if change < _SETTLED and shift < _SETTLED_RANKS:
             break
     else:
@@ -79,93 +85,110 @@ def _settled(
             "that it changes?"
         )
     everyone = np.maximum(fewest, np.minimum(people, people * (_MOST / people.sum()))).astype(int)
-    return _pass(Crowd(setting, seed, draw), setting, hazards, everyone, strict=True)[0]
+    return _run_pass(
+        PopulationSampler(context, seed, draw), context, hazards, everyone, strict=True
+    )[0]
 
 
-def _fewest(people: Integers) -> Integers:
+def _count_fewest(people: Integers) -> Integers:
     return (people > 0) * max(_FEWEST_IN_COHORT, _FEWEST // int((people > 0).sum()))
 
 
-def _unchanging(setting: Setting, block: Block) -> Spells:
-    calendar = setting.calendar
+def _hold_unchanged(context: DrawContext, block: PeopleBlock) -> Episodes:
+    calendar = context.calendar
     columns: dict[str, Array] = dict.fromkeys(
-        ["start", *clocks_of(setting.scenario)], calendar.begins[block.cohort]
+        ["start", *context.process.clocks], calendar.begins[block.cohort]
     )
     columns |= {"end": calendar.ends[block.cohort], "person": np.arange(len(block.cohort))}
-    return Spells(calendar.periods, block, columns | {STATE: block.state, "held": block.held})
-
-
-def _pass(
-    crowd: Crowd, setting: Setting, hazards: Sequence[Hazard], people: Integers, *, strict: bool
-) -> tuple[Averages, Floats]:
-    lives = Lives(crowd, setting, hazards, strict=False)
-    found = lives.whole(
-        people, ["person", "start", "end", STATE, "state_after", "held", *lives.clocks]
+    return Episodes(
+        calendar.periods,
+        block,
+        columns | {STATE: block.state, "condition_bits": block.condition_bits},
     )
-    return _measured(setting, found + _stand_ins(setting, found), strict=strict)
 
 
-def _stand_ins(setting: Setting, found: Sequence[Spells]) -> list[Spells]:
+def _run_pass(
+    sampler: PopulationSampler,
+    context: DrawContext,
+    hazards: Sequence[Hazard],
+    people: Integers,
+    *,
+    strict: bool,
+) -> tuple[Averages, Floats]:
+    paths = PathSimulator(sampler, context, hazards, strict=False)
+    blocks = paths.collect_episodes(
+        people, ["person", "start", "end", STATE, "state_after", "condition_bits", *paths.clocks]
+    )
+    return _measure_averages(context, blocks + _list_stand_ins(context, blocks), strict=strict)
+
+
+def _list_stand_ins(context: DrawContext, blocks: Sequence[Episodes]) -> list[Episodes]:
     """The last few of a cohort to die live on, so that no average is over one person or none."""
-    calendar, living = setting.calendar, is_living(setting.scenario)
+    calendar, living = context.calendar, context.process.is_living
     finals = [
-        own.where(
-            living[own[STATE]]
-            & (~living[own["state_after"]] | (own["end"] >= calendar.ends[own.cohort]))
-            & (own["end"] >= calendar.enters[own.cohort])
+        episodes.select(
+            living[episodes[STATE]]
+            & (
+                ~living[episodes["state_after"]]
+                | (episodes["end"] >= calendar.ends[episodes.cohort])
+            )
+            & (episodes["end"] >= calendar.enters[episodes.cohort])
         )
-        for own in found
+        for episodes in blocks
     ]
-    cohort = np.concatenate([own.cohort for own in finals])
-    end = np.concatenate([own["end"] for own in finals])
+    cohort = np.concatenate([final.cohort for final in finals])
+    end = np.concatenate([final["end"] for final in finals])
     order = np.argsort(cohort * (2 * calendar.ends.max() + 1) - end, kind="stable")
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(cohort[order], cohort[order])
-    chosen = np.split(rank < _STAND_INS, np.cumsum([len(own) for own in finals])[:-1])
-    lasts = (own.where(is_last) for own, is_last in zip(finals, chosen, strict=True))
+    chosen = np.split(rank < _STAND_INS, np.cumsum([len(final) for final in finals])[:-1])
+    lasts = (final.select(is_last) for final, is_last in zip(finals, chosen, strict=True))
     return [
-        own.changed(start=own["end"], end=calendar.ends[own.cohort]) for own in lasts if len(own)
+        last.with_columns(start=last["end"], end=calendar.ends[last.cohort])
+        for last in lasts
+        if len(last)
     ]
 
 
-def _measured(
-    setting: Setting, found: Sequence[Spells], *, strict: bool
+def _measure_averages(
+    context: DrawContext, blocks: Sequence[Episodes], *, strict: bool
 ) -> tuple[Averages, Floats]:
     """Each average is worked out with the new values of those inside it. Also the person-years."""
-    scenario, calendar = setting.scenario, setting.calendar
+    process, calendar = context.process, context.calendar
     shape = (len(calendar.ends), len(calendar.periods))
-    found = [own.where(is_living(scenario)[own[STATE]]) for own in found]
+    blocks = [episodes.select(process.is_living[episodes[STATE]]) for episodes in blocks]
 
     def years_by(sizes: dict[str, int]) -> Floats:
         count = max(sizes.values(), default=1)
         years = np.zeros((shape[0], count, shape[1]))
-        for own in found:
-            sums = own.years(
-                own.places(own.local * count + own.combination(sizes)), own.block.width * count
+        for episodes in blocks:
+            sums = episodes.sum_years(
+                episodes.find_places(episodes.local * count + episodes.index_combination(sizes)),
+                episodes.block.width * count,
             )
-            years[own.block.cohorts] += sums.reshape(own.block.width, count, -1)
+            years[episodes.block.cohorts] += sums.reshape(episodes.block.width, count, -1)
         return years
 
     years = years_by({})[:, 0]
     whole = np.where(years > 1e-9, years, np.nan)
     ranks: dict[str, Floats] = {}
-    for factor in scenario.health.factors:
+    for factor in process.risk_factors:
         below = np.pad(years_by({factor.bin: factor.bins}), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
         shares = np.moveaxis(below / whole[:, None], 1, 2)
         ranks[factor.name] = np.where(np.isnan(shares), np.linspace(0, 1, factor.bins + 1), shares)
     values: dict[str, Floats] = {}
-    setting = replace(setting, averages=Averages(values, ranks))
-    for name, formula in scenario.scope.averages.items():
-        terms = summands(scenario, dict.fromkeys(scenario.states.living, formula))
+    context = replace(context, averages=Averages(values, ranks))
+    for name, formula in process.scope.averages.items():
+        terms = split_summands(process, dict.fromkeys(process.states.living, formula))
         total = np.zeros(shape)
-        for source in sources(setting, terms, warm_up=True, strict=strict):
-            for own in found:
-                total[own.block.cohorts] += accrued(setting, source, own).by_period
+        for source in tabulate_terms(context, terms, warm_up=True, strict=strict):
+            for episodes in blocks:
+                total[episodes.block.cohorts] += integrate_term(context, source, episodes).by_period
         values[name] = total / whole
-    return setting.averages, np.nan_to_num(whole)
+    return context.averages, np.nan_to_num(whole)
 
 
-def _changes(old: Averages, new: Averages, years: Floats) -> tuple[float, float]:
+def _measure_changes(old: Averages, new: Averages, years: Floats) -> tuple[float, float]:
     """The largest of the averages' mean relative changes, and of the percentiles' mean shifts."""
     changes, shifts = [0.0], [0.0]
     for name, values in new.values.items():

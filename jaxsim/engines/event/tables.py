@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsim.arrays import Array, Floats, Integers
-from jaxsim.engines.event.calendar import Axis
 from jaxsim.engines.event.terms import Term
+from jaxsim.process.calendar import Axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Lines:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TermTable:
     """Rows run over [line, each of the term's traits, period]. There is one period, unless the
     axis is a clock and the term changes with age or date too: it is then read in their middles."""
 
@@ -44,14 +44,14 @@ class Table:
     def rows_in_a_line(self) -> int:
         return len(self.mean) // len(self.lines.example)
 
-    def remaining(self, rate: float) -> Floats:
+    def integrate_remaining(self, rate: float) -> Floats:
         """[row, edge]: the integral from there on, discounted to x = 0 at a continuous rate.
 
         Only differences within a row count. So that they keep their digits, a row that grows is
         summed from its start, which takes a constant off it.
         """
         if rate not in self._remaining:
-            whole = self._part(rate, slice(None), self.mean, self.rise, np.ones(1))
+            whole = self._integrate_part(rate, slice(None), self.mean, self.rise, np.ones(1))
             sums = np.zeros((len(whole), len(self.axis) + 1))
             sums[:, :-1] = whole[:, ::-1].cumsum(axis=1)[:, ::-1]
             grows = np.abs(whole) @ (self.axis.middles - self.axis.edges[[0, -1]].mean()) > 0
@@ -59,17 +59,22 @@ class Table:
             self._remaining[rate] = sums
         return self._remaining[rate]
 
-    def remaining_at(self, row: Integers, x: Floats, rates: list[float]) -> dict[float, Floats]:
-        cell = self.axis.cell(x)
+    def integrate_remaining_at(
+        self, row: Integers, x: Floats, rates: list[float]
+    ) -> dict[float, Floats]:
+        cell = self.axis.find_cell(x)
         share = (x - self.axis.edges[cell]) / self.axis.widths[cell]
         flat = row * len(self.axis) + cell
         mean, rise = self.mean.take(flat), None if self.rise is None else self.rise.take(flat)
         return {
-            rate: self.remaining(rate).take(flat + row) - self._part(rate, cell, mean, rise, share)
+            rate: self.integrate_remaining(rate).take(flat + row)
+            - self._integrate_part(rate, cell, mean, rise, share)
             for rate in rates
         }
 
-    def _part(self, rate: float, cell: Array, mean: Array, rise: Array, share: Array) -> Floats:
+    def _integrate_part(
+        self, rate: float, cell: Array, mean: Array, rise: Array, share: Array
+    ) -> Floats:
         """The discounted integral over the first `share` of a cell."""
         years = self.axis.widths[cell] * share
         if rate == 0:

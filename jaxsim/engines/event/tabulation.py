@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.arrays import Array, Floats
-from jaxsim.engines.event.calendar import INSTANT, Axis, merged
-from jaxsim.engines.event.reading import Moments, Setting
-from jaxsim.engines.event.tables import Lines, Table
-from jaxsim.engines.event.terms import STATE, Term
-from jaxsim.errors import located
+from jaxsim.engines.event.evaluation import DrawContext, EvaluationPoints
+from jaxsim.engines.event.tables import Lines, TermTable
+from jaxsim.engines.event.terms import Term
+from jaxsim.errors import locate_errors
 from jaxsim.formula.scope import Formula
-from jaxsim.model.health import SINCE
-from jaxsim.model.rates import CERTAIN_DEATH
+from jaxsim.process.calendar import INSTANT, Axis, merge_edges
+from jaxsim.process.events import CERTAIN_DEATH
+from jaxsim.process.variables import STATE
 
 Kind: TypeAlias = Literal["value", "rate", "rate of death", "probability"]
 
@@ -31,9 +31,12 @@ _MOST_NOISE = 0.02  # of negative cumulative hazard in a life, that a simulated 
 _DATES = {"time", "year", "cycle"}
 
 
-def _lines_of(setting: Setting, term: Term, *, warm_up: bool) -> Lines:
-    scenario, calendar, timeline = setting.scenario, setting.calendar, setting.scenario.timeline
-    from_base = {*scenario.scope.averages, *(own.percentile for own in scenario.health.factors)}
+def _group_cohorts(context: DrawContext, term: Term, *, warm_up: bool) -> Lines:
+    process, calendar, timeline = context.process, context.calendar, context.process.timeline
+    from_base = {
+        *process.scope.averages,
+        *(risk_factor.percentile for risk_factor in process.risk_factors),
+    }
     by_cohort = term.names & (from_base | {"_first_cycle", "_last_cycle"})
     of_cohort, shift = np.zeros(timeline.cohorts, int), np.zeros(timeline.cohorts)
     by_age = "age" in term.names and bool(timeline.ages) and not (by_cohort or term.names & _DATES)
@@ -56,31 +59,31 @@ def _lines_of(setting: Setting, term: Term, *, warm_up: bool) -> Lines:
     return Lines(periods, of_cohort, shift, first, last, born, example, is_dated)
 
 
-def cells_of(setting: Setting, term: Term, *, warm_up: bool) -> int:
+def count_cells(context: DrawContext, term: Term, *, warm_up: bool) -> int:
     """The least that its table could take."""
-    grid = _Grid(setting, term, "value", warm_up, True)
+    grid = _Grid(context, term, "value", warm_up, True)
     return grid.rows * len(grid.axis)
 
 
 def tabulate(
-    setting: Setting, term: Term, kind: Kind, *, warm_up: bool, strict: bool = True
-) -> Table:
+    context: DrawContext, term: Term, kind: Kind, *, warm_up: bool, strict: bool = True
+) -> TermTable:
     """Unless it is `strict`, a wrong value is taken as 0, as it may be while averages settle."""
-    grid = _Grid(setting, term, kind, warm_up, strict)
+    grid = _Grid(context, term, kind, warm_up, strict)
     left, right = grid.axis.edges[:-1], grid.axis.edges[1:]
     parts: list[tuple[Floats, Floats, Floats]] = []
     scale = 0.0
     for halvings in range(_MOST_HALVINGS + 1):
-        with located(term.place):
+        with locate_errors(term.location):
             cells = grid.rows * (len(left) + sum(len(part[0]) for part in parts))
             limits.refuse_above(limits.EVENT_CELLS, cells, "cells (cohorts x traits x times)")
         width = right - left
         # Just inside the cell, since a step at its edge belongs to one side.
         inset = np.minimum(np.maximum(1e-7 * width, 4 * INSTANT), width / 8)
         points = [left + inset, left + _ASIDE * width, left + width / 2, right - inset]
-        values = grid.values(np.stack(points), width)
+        values = grid.evaluate(np.stack(points), width)
         if len(values) == 1 and not parts:
-            return Table(term, grid.lines, grid.axis, values[0], None, grid.negative)
+            return TermTable(term, grid.lines, grid.axis, values[0], None, grid.negative)
         early, aside, middle, late = np.broadcast_to(values, (4, *values.shape[1:]))
         if not halvings:
             is_rate = kind.startswith("rate")
@@ -98,53 +101,57 @@ def tabulate(
             break
         halfway = (left + width / 2)[again]
         left, right = np.append(left[again], halfway), np.append(halfway, right[again])
-    lefts, mean, rise = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
+    lefts, mean, rise = (np.concatenate(pieces, axis=-1) for pieces in zip(*parts, strict=True))
     order = np.argsort(lefts)
     axis = Axis(np.append(lefts[order], grid.axis.edges[-1]))
     mean, rise = mean.take(order, axis=1), rise.take(order, axis=1)
-    return Table(term, grid.lines, axis, mean, rise, grid.negative)
+    return TermTable(term, grid.lines, axis, mean, rise, grid.negative)
 
 
-def stepwise(setting: Setting, term: Term) -> Table:
+def tabulate_stepwise(context: DrawContext, term: Term) -> TermTable:
     """The term in the middle of each cell."""
-    grid = _Grid(setting, term, "value", False, True)
-    values = grid.values(grid.axis.middles[None], grid.axis.widths)
-    return Table(term, grid.lines, grid.axis, values[0], None)
+    grid = _Grid(context, term, "value", False, True)
+    values = grid.evaluate(grid.axis.middles[None], grid.axis.widths)
+    return TermTable(term, grid.lines, grid.axis, values[0], None)
 
 
 class _Grid:
     """Evaluates a term on the axes [point in a cell, line, state, other traits, period, cell]."""
 
-    def __init__(self, setting: Setting, term: Term, kind: Kind, warm_up: bool, strict: bool):
-        self.setting, self.term, self.kind, self.strict = setting, term, kind, strict
-        self.lines = lines = _lines_of(setting, term, warm_up=warm_up)
+    def __init__(self, context: DrawContext, term: Term, kind: Kind, warm_up: bool, strict: bool):
+        self.context, self.term, self.kind, self.strict = context, term, kind, strict
+        self.lines = lines = _group_cohorts(context, term, warm_up=warm_up)
         self.axis, self.negative, self._is_first = lines.periods, 0.0, True
         self.traits = {STATE: 1, **term.traits}
         self.periods = len(lines.periods) if term.clocks and lines.is_dated else 1
         self.rows = len(lines.example) * math.prod(self.traits.values()) * self.periods
         if term.clocks:
             longest = (lines.last - lines.born).max()
-            cycle = setting.scenario.timeline.cycle_years
+            cycle = context.process.timeline.cycle_years
             count = max(64, min(longest / cycle, _CELLS_BY_CYCLE // self.rows))
             early = np.append(2.0 ** -np.arange(1, 8), np.arange(count) * cycle)
-            self.axis = merged(np.arange(longest), early[early < longest], np.array([longest]))
+            self.axis = merge_edges(np.arange(longest), early[early < longest], np.array([longest]))
 
-    def values(self, points: Floats, width: Floats) -> Floats:
+    def evaluate(self, points: Floats, width: Floats) -> Floats:
         """[point or 1, row, cell], and 0 where nobody can be."""
         count = len(self.lines.example)
         step = max(1, _CELLS_AT_ONCE * count // (self.rows * points.shape[1]))
-        blocks = [self._block(points, width, slice(n, n + step)) for n in range(0, count, step)]
+        blocks = [
+            self._evaluate_block(points, width, slice(n, n + step)) for n in range(0, count, step)
+        ]
         self._is_first, most = False, max(map(len, blocks))
         return np.concatenate([np.broadcast_to(b, (most, *b.shape[1:])) for b in blocks], axis=1)
 
-    def _block(self, points: Floats, width: Floats, chosen: slice) -> Floats:
+    def _evaluate_block(self, points: Floats, width: Floats, chosen: slice) -> Floats:
         term, lines, axes = self.term, self.lines, len(self.traits) + 4
 
         def along(values: Array, axis: int) -> Array:
-            return np.reshape(values, [-1 if own == axis % axes else 1 for own in range(axes)])
+            return np.reshape(
+                values, [-1 if number == axis % axes else 1 for number in range(axes)]
+            )
 
         cohort, first, last = (
-            along(own[chosen], 1) for own in (lines.example, lines.first, lines.last)
+            along(by_line[chosen], 1) for by_line in (lines.example, lines.first, lines.last)
         )
         x = points.reshape(len(points), *[1] * (axes - 2), -1)
         middle = x[len(x) // 2][None]
@@ -152,7 +159,8 @@ class _Grid:
             n: along(np.arange(size), 2 + a) for a, (n, size) in enumerate(self.traits.items())
         }
         personal |= {name: np.array(held) for name, held in term.when.items()}
-        personal |= {SINCE + name: np.zeros(()) for name, held in term.when.items() if not held}
+        timed = term.process.condition_clocks.items()
+        personal |= {clock: np.zeros(()) for clock, name in timed if term.when.get(name) == 0}
         personal |= {} if term.to is None else {"to": np.array(term.to)}
         needed = (first < middle) & (middle < last)
         if term.clocks:
@@ -164,20 +172,22 @@ class _Grid:
             longest = latest - along(lines.born[chosen], 1)
             needed = (first < middle) & (middle < last) & (since < longest - INSTANT)
         shift = lines.shift[cohort] if lines.shift.any() else 0.0
-        period = self.setting.calendar.periods.cell(middle - shift)
+        period = self.context.calendar.periods.find_cell(middle - shift)
         parts = []
         for formula, states in term.shared:
             personal[STATE] = along(np.array(states if STATE in term.traits else states[:1]), 2)
-            moments = Moments(cohort, x - shift, dict(personal), period)
-            values = np.where(needed, self.setting.values(formula, term.names, moments), 0.0)
-            parts.append((states, self._valid(formula, moments, values, width)))
+            people = EvaluationPoints(cohort, x - shift, dict(personal), period)
+            values = np.where(needed, self.context.evaluate(formula, term.names, people), 0.0)
+            parts.append((states, self._validate(formula, people, values, width)))
         shape = (cohort.size, *self.traits.values(), self.periods, points.shape[1])
         block = np.zeros((max(len(values) for _, values in parts), *shape))
         for states, values in parts:
             block[:, :, states if STATE in term.traits else slice(None)] = values
         return block.reshape(len(block), -1, points.shape[1])
 
-    def _valid(self, formula: Formula, moments: Moments, values: Floats, width: Floats) -> Floats:
+    def _validate(
+        self, formula: Formula, points: EvaluationPoints, values: Floats, width: Floats
+    ) -> Floats:
         lowest, highest = values.min(), values.max()
         least = -np.inf if self.kind == "value" else 0.0
         most = {"probability": 1.0, "rate of death": CERTAIN_DEATH}.get(self.kind, np.inf)
@@ -190,14 +200,14 @@ class _Grid:
             refused = wrong & ~np.isfinite(values) if self._is_noise(values, width) else wrong
             cause = "the probability is {:.13g}, outside 0 to 1"
             cause = cause if self.kind == "probability" else "the rate is {:.6g}, below 0"
-            shape = np.broadcast_shapes(values.shape, *map(np.shape, moments.personal.values()))
-            refused = np.broadcast_to(refused, np.broadcast_shapes(shape, moments.time.shape))
-            self.setting.refuse(formula, self.term.names, moments, values, refused, cause)
+            shape = np.broadcast_shapes(values.shape, *map(np.shape, points.personal.values()))
+            refused = np.broadcast_to(refused, np.broadcast_shapes(shape, points.time.shape))
+            self.context.refuse(formula, self.term.names, points, values, refused, cause)
         return np.clip(np.where(wrong, 0.0, values), least, most)
 
     def _is_noise(self, values: Floats, width: Floats) -> bool:
         """Whether a rate dips below 0 by so little that a simulated average may be the cause."""
-        if self.kind == "probability" or self.term.names.isdisjoint(self.setting.averages.values):
+        if self.kind == "probability" or self.term.names.isdisjoint(self.context.averages.values):
             return False
         negative = -np.fmin(values[len(values) // 2], 0.0) @ width
         if self._is_first:

@@ -1,4 +1,4 @@
-"""Adds spells up by cohort, on the host."""
+"""Adds episodes up by cohort, on the host."""
 
 import math
 from collections.abc import Sequence
@@ -8,152 +8,197 @@ import numpy as np
 
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
-from jaxsim.engines.event.accrual import accrued
-from jaxsim.engines.event.crowd import Block
-from jaxsim.engines.event.reading import Setting
-from jaxsim.engines.event.spells import Spells
+from jaxsim.engines.census import DEATH, FIRST, RECURRENT, YEARS
+from jaxsim.engines.event.accrual import integrate_term
+from jaxsim.engines.event.episodes import Episodes
+from jaxsim.engines.event.evaluation import DrawContext
+from jaxsim.engines.event.people import PeopleBlock
+from jaxsim.engines.event.rewards import EventLog, RewardEvaluator, tabulate_risk_factor
 from jaxsim.engines.event.tabulation import tabulate
-from jaxsim.engines.event.terms import STATE, Hazard, by_clock, is_living, kinds_of, of_living
-from jaxsim.engines.event.values import Happenings, Valuer, risk_tables
+from jaxsim.engines.event.terms import (
+    Hazard,
+    build_living_term,
+    count_attribute_levels,
+    split_by_clock,
+)
+from jaxsim.process.observers import EventCount, add_no_cause, apply_events
+from jaxsim.process.variables import STATE
 
-FIRST, RECURRENT, DEATH = range(3)
 _MOST_BATCHES, _FEWEST_BATCHES, _BATCH_CELLS = 256, 16, 2**17
 
 
-class Tally(NamedTuple):
-    """Sums over the people of each cohort. A kind is a combination of attributes, and a sort is a
-    kind in a living state. The first of the causes is any, and the others are the conditions.
-    The periods are those that count."""
+class EventTally(NamedTuple):
+    """Person-time, event counts and outcome totals for each cohort.
 
-    people: Floats  # [cohort, kind, batch]
-    totals: Floats  # [cohort, outcome, undiscounted and discounted, kind, batch]
+    Axes:
+        attributes: every combination of attribute levels.
+        subgroup: attributes crossed with living states.
+        cause, measure and risk: as in a `Census`.
+        period: calendar periods, excluding the warm-up.
+        edge: of a period, and then one more.
+    """
+
+    people: Floats  # [cohort, attributes, batch]
+    totals: Floats  # [cohort, outcome, undiscounted and discounted, attributes, batch]
     accrued: Floats  # [cohort, outcome, period and then the last moment]
-    changes: Floats  # [cohort, state, edge of a period, then one more]: in the number there
-    years: Floats  # [cohort, cause, sort, period]: alive, and with each condition
-    events: Floats  # [cohort, cause, first, recurrent or death, sort, period]
-    risks: Floats  # [cohort, for each factor its sum and the years above each cut, period]
+    changes: Floats  # [cohort, state, edge]: in the number there
+    observed: Floats  # [cohort, observer, edge]: likewise
+    counts: Floats  # [cohort, cause, measure, subgroup, period]
+    risks: Floats  # [cohort, risk, period]
     births: Floats  # [cohort, period]
     capped: Floats  # [cohort]: lives stopped at the most events, all booked to one cohort
 
 
-class Teller:
+class Accumulator:
     """Tallies `people` in each cohort and replication. A draw needs few batches."""
 
     def __init__(
         self,
-        setting: Setting,
+        context: DrawContext,
         hazards: Sequence[Hazard],
         people: Integers,
         replications: int,
         *,
         is_drawn: bool,
     ) -> None:
-        self.setting, self.hazards, scenario = setting, hazards, setting.scenario
-        self.people, self.replications, self.kinds = people, replications, kinds_of(scenario)
-        fitting = _BATCH_CELLS // (len(people) * math.prod(self.kinds.values()))
+        self.context, self.hazards, process = context, hazards, context.process
+        self.people, self.replications, self.attribute_sizes = (
+            people,
+            replications,
+            count_attribute_levels(process),
+        )
+        fitting = _BATCH_CELLS // (len(people) * math.prod(self.attribute_sizes.values()))
         batches = _FEWEST_BATCHES if is_drawn else np.clip(fitting, _FEWEST_BATCHES, _MOST_BATCHES)
         self.batches = -(-int(batches) // replications)  # in each replication
-        sizes = map(math.prod, self._shapes(len(people)))
+        sizes = map(math.prod, self._list_shapes(len(people)))
         limits.refuse_above(limits.CELLS, sum(sizes), "cells (cohorts x attributes x results)")
-        self.valuers = [Valuer(setting, own, hazards) for own in scenario.outcomes.values()]
-        self.risks = [own for f in scenario.health.factors for own in risk_tables(setting, f)]
-        fertility = scenario.population.fertility
-        cases = by_clock(of_living(scenario, fertility)) if fertility else []
-        self.fertility = [tabulate(setting, term, "rate", warm_up=False) for [term] in cases]
-        self.is_living = is_living(scenario)
-        causes = [None, *scenario.health.conditions]
-        self.cause = np.array([causes.index(own.condition) for own in hazards])
+        self.evaluators = [
+            RewardEvaluator(context, reward, hazards) for reward in process.rewards.values()
+        ]
+        self.risks = [
+            table for f in process.risk_factors for table in tabulate_risk_factor(context, f)
+        ]
+        fertility = process.population.fertility
+        cases = split_by_clock(build_living_term(process, fertility)) if fertility else []
+        self.fertility = [tabulate(context, term, "rate", warm_up=False) for [term] in cases]
+        self.is_living = process.is_living
+        causes = [None, *process.conditions]
+        self.cause = np.array([causes.index(hazard.event.cause) for hazard in hazards])
 
-    def empty(self, cohorts: int) -> Tally:
-        return Tally(*map(np.zeros, self._shapes(cohorts)))
+    def build_empty(self, cohorts: int) -> EventTally:
+        return EventTally(*map(np.zeros, self._list_shapes(cohorts)))
 
-    def add(self, tally: Tally, spells: Spells) -> None:
+    def add(self, tally: EventTally, episodes: Episodes) -> None:
         """`tally` has the cohorts of their block."""
-        found = Happenings.among(spells, self.hazards)
-        alive = spells.where(self.is_living[spells[STATE]])
-        self._value(tally, found)
-        self._count_states(tally, found)
-        if tally.years.size:
-            self._count_conditions(tally, alive, found)
+        log = EventLog.classify(episodes, self.hazards)
+        alive = episodes.select(self.is_living[episodes[STATE]])
+        self._value(tally, log)
+        self._count_states(tally, log)
+        if tally.observed.size:
+            self._observe(tally, log)
+        if tally.counts.size:
+            self._count_conditions(tally, alive, log)
         if self.risks:
-            tally.risks[:, 0] += alive.years(alive.places(alive.local), alive.block.width)
+            tally.risks[:, 0] += alive.sum_years(alive.find_places(alive.local), alive.block.width)
         for number, table in enumerate(self.risks, start=1):
-            tally.risks[:, number] += accrued(self.setting, table, alive).by_period
+            tally.risks[:, number] += integrate_term(self.context, table, alive).by_period
         for table in self.fertility:
-            tally.births[:] += accrued(self.setting, table, alive).by_period
+            tally.births[:] += integrate_term(self.context, table, alive).by_period
 
-    def _shapes(self, cohorts: int) -> list[tuple[int, ...]]:
-        scenario, periods = self.setting.scenario, len(self.setting.calendar.counted)
-        outcomes, causes = len(scenario.outcomes), len(scenario.health.conditions) + 1
-        kinds, states = math.prod(self.kinds.values()), scenario.states
-        batches = (kinds, self.batches * self.replications)
+    def _list_shapes(self, cohorts: int) -> list[tuple[int, ...]]:
+        process, periods = self.context.process, len(self.context.calendar.counted)
+        outcomes, causes = len(process.rewards), len(process.conditions) + 1
+        attribute_sizes, states = math.prod(self.attribute_sizes.values()), process.states
+        batches = (attribute_sizes, self.batches * self.replications)
         # Only a model with conditions has tables by sort.
-        by_sort = (kinds * len(states.living) * (causes > 1), periods)
-        risks = sum(len(factor.groups) for factor in scenario.health.factors)
+        by_subgroup = (attribute_sizes * len(states.living) * (causes > 1), periods)
+        risks = sum(len(factor.groups) for factor in process.risk_factors)
         shapes = [batches, (outcomes, 2, *batches), (outcomes, periods + 1)]
-        shapes += [(len(states.names), periods + 2), (causes, *by_sort), (causes, 3, *by_sort)]
+        shapes += [(len(states.names), periods + 2), (len(process.observers), periods + 2)]
+        shapes += [(causes, 4, *by_subgroup)]
         shapes += [(risks + bool(risks), periods), (periods,), ()]
         return [(cohorts, *shape) for shape in shapes]
 
-    def _kind(self, block: Block) -> Integers:
+    def _index_attributes(self, block: PeopleBlock) -> Integers:
         """[person]."""
-        kind = np.zeros_like(block.cohort)
-        for name, size in self.kinds.items():
-            kind = kind * size + block.fixed[name]
-        return kind
+        attribute_index = np.zeros_like(block.cohort)
+        for name, size in self.attribute_sizes.items():
+            attribute_index = attribute_index * size + block.fixed[name]
+        return attribute_index
 
-    def _value(self, tally: Tally, found: Happenings) -> None:
-        block, size, flat = found.spells.block, tally.people[0].size, tally.totals.reshape(-1)
+    def _value(self, tally: EventTally, log: EventLog) -> None:
+        block, size, flat = log.episodes.block, tally.people[0].size, tally.totals.reshape(-1)
         batch = (
             block.number + 37 * block.cohort
         ) % self.batches  # small cohorts fill different ones
         if self.replications > 1:
             batch += block.number // self.people[block.cohort] * self.batches
-        batch += self._kind(block) * tally.people.shape[2]
+        batch += self._index_attributes(block) * tally.people.shape[2]
         local = block.cohort - block.cohorts.start
-        _count(tally.people, (local * size + batch).take(found.entering["person"]))
+        _count(tally.people, (local * size + batch).take(log.entering["person"]))
         places = local * tally.totals[0].size + batch
-        for number, valuer in enumerate(self.valuers):
-            for own, plain, discounted, by_period in valuer.over(found):
-                place = places.take(own["person"])
+        for number, evaluator in enumerate(self.evaluators):
+            for episodes, plain, discounted, by_period in evaluator.evaluate(log):
+                place = places.take(episodes["person"])
                 np.add.at(flat[2 * number * size :], place, plain)
                 np.add.at(flat[(2 * number + 1) * size :], place, discounted)
                 tally.accrued[:, number, : by_period.shape[1]] += by_period
 
-    def _count_states(self, tally: Tally, found: Happenings) -> None:
-        (_, states, edges), entering, moved = tally.changes.shape, found.entering, found.moved
+    def _count_states(self, tally: EventTally, log: EventLog) -> None:
+        (_, states, edges), entering, moved = tally.changes.shape, log.entering, log.moved
         block = entering.block
-        entry = entering.periods.node(self.setting.calendar.enters[block.cohorts])
-        for own, state, edge, change in (
+        entry = entering.periods.find_node(self.context.calendar.enters[block.cohorts])
+        for episodes, state, edge, change in (
             (entering, STATE, entry.take(entering.local), 1.0),
             (moved, STATE, moved.last + 1, -1.0),
             (moved, "state_after", moved.last + 1, 1.0),
         ):
-            _count(tally.changes, (own.local * states + own[state]) * edges + edge, change)
+            _count(
+                tally.changes, (episodes.local * states + episodes[state]) * edges + edge, change
+            )
 
-    def _count_conditions(self, tally: Tally, alive: Spells, found: Happenings) -> None:
-        cohorts, causes, sorts, periods = tally.years.shape
-        kind = self._kind(alive.block) * self.is_living.sum()
+    def _observe(self, tally: EventTally, log: EventLog) -> None:
+        process, entering = self.context.process, log.entering
+        ended = log.episodes.select(log.episodes["hazard"] >= 0)
+        entry = entering.periods.find_node(self.context.calendar.enters[entering.block.cohorts])
+        events, before = [hazard.event for hazard in self.hazards], add_no_cause(ended.get_trait)
+        after = apply_events(
+            before, events, process.conditions, ended["hazard"], ended["state_after"]
+        )
+        for changes, observer in zip(tally.observed.swapaxes(0, 1), process.observers, strict=True):
+            if isinstance(observer, EventCount):
+                change = 1.0 * observer.includes(before, after)
+            else:
+                at_entry = 1.0 * observer.includes(add_no_cause(entering.get_trait))
+                np.add.at(changes, (entering.local, entry[entering.local]), at_entry)
+                change = 1.0 * observer.includes(after) - observer.includes(before)
+            np.add.at(changes, (ended.local, ended.last + 1), change)
+
+    def _count_conditions(self, tally: EventTally, alive: Episodes, log: EventLog) -> None:
+        cohorts, causes, measures, subgroups, periods = tally.counts.shape
+        attribute_index = self._index_attributes(alive.block) * self.is_living.sum()
         among_living = self.is_living.cumsum() - 1
 
-        def sort(spells: Spells) -> Integers:
-            return kind.take(spells["person"]) + among_living.take(spells[STATE])
+        def index_subgroup(episodes: Episodes) -> Integers:
+            return attribute_index.take(episodes["person"]) + among_living.take(episodes[STATE])
 
-        def count(spells: Spells, cause: Integers | int, what: Integers | int) -> None:
-            row = ((spells.local * causes + cause) * 3 + what) * sorts + sort(spells)
-            _count(tally.events, row * periods + spells.last)
+        def count(episodes: Episodes, cause: Integers | int, what: Integers | int) -> None:
+            row = (
+                (episodes.local * causes + cause) * measures + what
+            ) * subgroups + index_subgroup(episodes)
+            _count(tally.counts, row * periods + episodes.last)
 
-        group = alive.local * sorts + sort(alive)
-        years = alive.years(alive.places(group), cohorts * sorts)
-        tally.years[:, 0] += years.reshape(cohorts, sorts, periods)
-        for cause, (name, events) in enumerate(found.events.items(), start=1):
-            held = alive.where(index := np.flatnonzero(alive.trait(name)))
-            years = held.years(held.places(group.take(index)), cohorts * sorts)
-            tally.years[:, cause] += years.reshape(cohorts, sorts, periods)
-            count(events, cause, np.where(events.trait(name), RECURRENT, FIRST))
-        died = found.moved.where(~self.is_living[found.moved["state_after"]])
+        group = alive.local * subgroups + index_subgroup(alive)
+        years = alive.sum_years(alive.find_places(group), cohorts * subgroups)
+        tally.counts[:, 0, YEARS] += years.reshape(cohorts, subgroups, periods)
+        for cause, (name, events) in enumerate(log.events.items(), start=1):
+            held = alive.select(index := np.flatnonzero(alive.get_trait(name)))
+            years = held.sum_years(held.find_places(group.take(index)), cohorts * subgroups)
+            tally.counts[:, cause, YEARS] += years.reshape(cohorts, subgroups, periods)
+            count(events, cause, np.where(events.get_trait(name), RECURRENT, FIRST))
+        died = log.moved.select(~self.is_living[log.moved["state_after"]])
         count(died, 0, DEATH)
-        died = died.where(self.cause.take(died["hazard"]) > 0)
+        died = died.select(self.cause.take(died["hazard"]) > 0)
         count(died, self.cause.take(died["hazard"]), DEATH)
 
 

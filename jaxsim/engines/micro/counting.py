@@ -12,33 +12,33 @@ NOBODY = np.uint32(255)
 _EVERY_OTHER = np.uint32(0b11111_00000_11111_00000_11111)
 
 
-def code_of(column: Array) -> Array:
+def encode_column(column: Array) -> Array:
     """A person's code is the shift that counts them."""
     return np.uint32(BITS) * (np.uint32(column) if isinstance(column, int) else column)
 
 
-def by_lane(values: Array) -> Array:
+def sum_by_lane(values: Array) -> Array:
     """Sum [tile, position] to [tile, lane]."""
     return values.reshape(-1, DEPTH, LANES).sum(axis=1, dtype=values.dtype)
 
 
-def by_group(lanes: Array) -> Array:
+def sum_by_group(lanes: Array) -> Array:
     """Sum [..., lane] to [..., group]."""
     return lanes.reshape(*lanes.shape[:-1], GROUPS, -1).sum(axis=-1, dtype=lanes.dtype)
 
 
 def tally(code: Array, columns: int) -> Array:
     """[word, tile, lane]. A shift past the word gives 0, or sets a spare top bit."""
-    shifts = (code - code_of(first) for first in range(0, columns, PER_WORD))
-    return jnp.stack([by_lane(np.uint32(1) << shift) for shift in shifts])
+    shifts = (code - encode_column(first) for first in range(0, columns, PER_WORD))
+    return jnp.stack([sum_by_lane(np.uint32(1) << shift) for shift in shifts])
 
 
-def unpacked(words: Array, columns: int) -> Array:
+def unpack_counts(words: Array, columns: int) -> Array:
     """Tallies [..., word, tile, lane] to counts [..., column, tile, group]."""
     # With a free field on its left, a count has room for the sum of a group.
-    halves = [by_group((words >> np.uint32(BITS * odd)) & _EVERY_OTHER) for odd in (0, 1)]
+    halves = [sum_by_group((words >> np.uint32(BITS * odd)) & _EVERY_OTHER) for odd in (0, 1)]
     counts = []
     for column in range(columns):
         word, field = divmod(column, PER_WORD)
-        counts.append(halves[field % 2][..., word, :, :] >> code_of(field - field % 2))
+        counts.append(halves[field % 2][..., word, :, :] >> encode_column(field - field % 2))
     return jnp.stack(counts, axis=-3).astype(jnp.uint8)

@@ -11,34 +11,40 @@ import numpy as np
 
 from jaxsim.arrays import Array
 from jaxsim.engines.micro.tiles import DEPTH, LANES, Tiles
-from jaxsim.engines.random import Decision
+from jaxsim.sampling.streams import Purpose
 
 _DEPTH = np.arange(DEPTH, dtype=np.uint32)[None, :, None]
 
 
-def given_places(
-    forward: Array, capacity: Array, stands_for: Array, tiles: Tiles, row: Array, procedure: int
+def allocate_capacity(
+    is_demanding: Array,
+    capacity: Array,
+    sampling_weight: Array,
+    tiles: Tiles,
+    row: Array,
+    procedure: int,
 ) -> Array:
-    """Who of `forward` [tile, position] is treated. `tiles` is one whole replication."""
-    bits = forward.astype(jnp.uint32).reshape(-1, DEPTH, LANES) << _DEPTH
+    """Who of `is_demanding` [tile, position] is treated. `tiles` is one whole replication."""
+    bits = is_demanding.astype(jnp.uint32).reshape(-1, DEPTH, LANES) << _DEPTH
     queue = bits.sum(axis=1, dtype=jnp.uint32)
-    demand = (_count(queue).sum(axis=1) * stands_for).sum()
+    demand = (_count(queue).sum(axis=1) * sampling_weight).sum()
 
     def rationed() -> Array:
-        turn, offset = tiles.uniforms(Decision.QUEUE + 2 * procedure, row, LANES)
-        return _chosen(queue, capacity / demand, turn, (offset[0, 0] + 0.5) / 2**31)
+        turn, offset = tiles.draw_uniforms(Purpose.QUEUE + 2 * procedure, row, LANES)
+        return _choose_from_queue(queue, capacity / demand, turn, (offset[0, 0] + 0.5) / 2**31)
 
     chosen = jax.lax.cond(capacity >= demand, lambda: queue, rationed)
-    return ((chosen[:, None] >> _DEPTH) & 1 == 1).reshape(forward.shape)
+    return ((chosen[:, None] >> _DEPTH) & 1 == 1).reshape(is_demanding.shape)
 
 
-def _chosen(queue: Array, chance: Array, turn: Array, offset: Array) -> Array:
+def _choose_from_queue(queue: Array, probability: Array, turn: Array, offset: Array) -> Array:
     """`queue` and the result have a bit for each person of each [tile, lane]."""
     waiting = _count(queue)
     within = jnp.cumsum(waiting, axis=1)
     ends = within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]
     before, after = (
-        jnp.floor(chance * own + offset).astype(jnp.int32) for own in (ends - waiting, ends)
+        jnp.floor(probability * position + offset).astype(jnp.int32)
+        for position in (ends - waiting, ends)
     )
     first = (turn * (waiting / 2**31)).astype(jnp.int32)
     last = first + after - before

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim.arrays import Array, Integers, Namespace, computed_once
-from jaxsim.engines.layout import Layout
-from jaxsim.engines.random import Decision, Words, replication_keys, uniforms
+from jaxsim.arrays import Array, Integers, Namespace, compute_once
+from jaxsim.passes.layout import Layout
+from jaxsim.sampling.streams import Purpose, Words, derive_replication_keys, draw_uniforms
 
 DEPTH, LANES, GROUPS = 31, 32, 4
 TILE = DEPTH * LANES
@@ -32,29 +32,29 @@ class Tiles(NamedTuple):
     first_person: Array
     people: Array
 
-    def occupied(self) -> Array:
+    def find_occupied(self) -> Array:
         """[tile, position]."""
         return self.people[:, None] > PERSON[None]
 
-    def once(self, values: Array) -> Array:
-        return computed_once(values, always=self.people[0] > 0)
+    def compute_once(self, values: Array) -> Array:
+        return compute_once(values, always=self.people[0] > 0)
 
-    def uniforms(self, decision: int, cycle_pair: Array, width: int = TILE) -> Words:
+    def draw_uniforms(self, decision: int, cycle_pair: Array, width: int = TILE) -> Words:
         """[tile, position], for the first `width` positions."""
         key = self.key[0][:, None], self.key[1][:, None]
         persons = self.first_person[:, None] + PERSON[None, :width]
-        return uniforms(key, persons, decision, jnp.uint32(cycle_pair))
+        return draw_uniforms(key, persons, decision, jnp.uint32(cycle_pair))
 
-    def uniform(self, decision: int, row: Array) -> Array:
-        return jnp.where(row % 2 == 0, *self.uniforms(decision, row // 2))
+    def draw_uniform(self, decision: int, row: Array) -> Array:
+        return jnp.where(row % 2 == 0, *self.draw_uniforms(decision, row // 2))
 
 
-class Block(NamedTuple):
+class TileBlock(NamedTuple):
     tiles: Tiles
     replication: Integers  # of each tile
     number: Integers  # of each tile among those of its cohort and draw, over all replications
 
-    def runs(self) -> list[slice]:
+    def list_runs(self) -> list[slice]:
         """The stretches of tiles that have one cohort and draw."""
         used = np.count_nonzero(self.tiles.people)
         changes = np.diff(self.tiles.cohort[:used]) | np.diff(self.tiles.column[:used])
@@ -62,10 +62,10 @@ class Block(NamedTuple):
         return list(map(slice, edges, edges[1:]))
 
 
-class Sums(NamedTuple):
+class BlockSums(NamedTuple):
     """What a block adds up to. In a population, outcomes count with their cohort's weight."""
 
-    states: Array  # [run, row, state]
+    counts: Array  # [run, row, each state and then each counted move]
     accrued: Array  # [run, row, outcome], undiscounted
     totals: Array  # [tile, group, outcome, undiscounted and discounted], without the padding
 
@@ -74,11 +74,11 @@ class Exposure(NamedTuple):
     """[row, cohort, draw], from the cohort engine."""
 
     weight: Array  # by which a row's values count
-    joining: Array  # by which `start` values count
-    stands_for: Array  # the real people that one simulated person stands for
+    new_entrants: Array  # by which `start` values count
+    sampling_weight: Array  # the real people that one simulated person stands for
 
 
-class Crowd(NamedTuple):
+class SampleLayout(NamedTuple):
     """Arrays over cohorts."""
 
     people: Integers
@@ -89,7 +89,7 @@ class Crowd(NamedTuple):
     def tiles(self) -> Integers:
         return -(-self.people // self.per_tile)
 
-    def blocks(self, draws: Integers, replications: range, size: int) -> Iterator[Block]:
+    def list_blocks(self, draws: Integers, replications: range, size: int) -> Iterator[TileBlock]:
         """By draw, cohort and replication."""
         per_cohort = self.tiles
         ends = np.cumsum(per_cohort * len(replications))
@@ -103,34 +103,34 @@ class Crowd(NamedTuple):
             first_person = tile * self.per_tile[cohort]
             people = np.minimum(self.people[cohort] - first_person, self.per_tile[cohort])
             streams = self.streams[0][cohort], self.streams[1][cohort]
-            key = replication_keys(streams, draws[column], replication)
+            key = derive_replication_keys(streams, draws[column], replication)
             numbers = (cohort, column, first_person, people * (position < total))
-            yield Block(
-                Tiles(key, *(own.astype(np.uint32) for own in numbers)), replication, number
+            yield TileBlock(
+                Tiles(key, *(number.astype(np.uint32) for number in numbers)), replication, number
             )
 
 
-def thresholds(xp: Namespace, cumulative: Array) -> Array:
+def compute_thresholds(xp: Namespace, cumulative: Array) -> Array:
     """A uniform below the threshold has the given probability, to within 2^-32."""
     return xp.round(xp.clip(cumulative, 0.0, 1.0) * 2.0**31).astype(xp.uint32)
 
 
-def exit_thresholds(xp: Namespace, chance: Array, layout: Layout) -> Array:
+def compute_exit_thresholds(xp: Namespace, probability: Array, layout: Layout) -> Array:
     """From probabilities [..., move]: each move's own, plus those before it from its state."""
     rank = np.arange(len(layout.moves)) - np.searchsorted(layout.sources, layout.sources)
-    cumulative = xp.array(chance)
+    cumulative = xp.array(probability)
     for position in range(1, rank.max() + 1):
         if xp is np:
             moves = np.flatnonzero(rank == position)
             cumulative[..., moves] += cumulative[..., moves - 1]
         else:
             cumulative += xp.where(rank == position, xp.roll(cumulative, 1, axis=-1), 0.0)
-    return thresholds(xp, cumulative)
+    return compute_thresholds(xp, cumulative)
 
 
-def start_states(edges: Array, tiles: Tiles) -> Array:
+def draw_start_states(edges: Array, tiles: Tiles) -> Array:
     """[tile, position] from the thresholds [tile, state] of the cumulative shares."""
-    uniform, _ = tiles.uniforms(Decision.START, 0)
+    uniform, _ = tiles.draw_uniforms(Purpose.START, 0)
     if edges.shape[1] > 32:
         search = partial(jnp.searchsorted, side="right")
         return jax.vmap(search)(edges[:, :-1], uniform).astype(jnp.uint32)

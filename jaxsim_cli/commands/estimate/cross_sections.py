@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import numbers_option, option
+from jaxsim_cli.estimating import declare_numbers_option, declare_option
 from jaxsim_cli.summary import ReportOption
 from jaxsim_cli.terminal import SeedOption, count_option
 
@@ -13,7 +13,7 @@ def cross_sections(
     out: shared.Out,
     variables: Annotated[
         list[str] | None,
-        option(
+        declare_option(
             "COLUMN[=LIST]",
             "Read records, not targets. LIST has cuts (25,30), levels in order (low,high) or "
             "codes (0:never,1:current). May be repeated.",
@@ -23,28 +23,32 @@ def cross_sections(
     age_bands: shared.AgeBands = None,
     by: shared.By = None,
     weight: shared.Weight = None,
-    count: Annotated[str | None, option("COLUMN", "Records: the people in each row.")] = None,
+    count: Annotated[
+        str | None, declare_option("COLUMN", "Records: the people in each row.")
+    ] = None,
     leave_out: shared.LeaveOut = None,
-    distance: Annotated[str, option("squared|absolute", "Between two states.")] = "squared",
+    distance: Annotated[str, declare_option("squared|absolute", "Between two states.")] = "squared",
     objective: Annotated[
-        str, option("z|z-prime", "Sum the distance over people (z) or probabilities (z').")
+        str, declare_option("z|z-prime", "Sum the distance over people (z) or probabilities (z').")
     ] = "z",
     forbid: Annotated[
-        list[str] | None, option("'A -> B'", "A move that nobody makes. May be repeated.")
+        list[str] | None, declare_option("'A -> B'", "A move that nobody makes. May be repeated.")
     ] = None,
     require: Annotated[
         list[str] | None,
-        option("'p(A -> B) <= 0.1'", "A bound or a side constraint. May be repeated."),
+        declare_option("'p(A -> B) <= 0.1'", "A bound or a side constraint. May be repeated."),
     ] = None,
-    mortality: Annotated[Path | None, option("FILE", "Yearly qx by age and state.")] = None,
+    mortality: Annotated[Path | None, declare_option("FILE", "Yearly qx by age and state.")] = None,
     repair: Annotated[
-        list[str] | None, option("LEVEL", "Keep its share from rising, by a log-linear curve.")
+        list[str] | None,
+        declare_option("LEVEL", "Keep its share from rising, by a log-linear curve."),
     ] = None,
     repair_without: Annotated[
-        Any, numbers_option("AGES", "Fit that curve without the groups that hold these ages.")
+        Any,
+        declare_numbers_option("AGES", "Fit that curve without the groups that hold these ages."),
     ] = None,
     unobserved: Annotated[
-        str, option("nearest|marginal|stay", "The moves from a state that holds nobody.")
+        str, declare_option("nearest|marginal|stay", "The moves from a state that holds nobody.")
     ] = "nearest",
     resamples: Annotated[
         int | None, count_option("B", "For --draws.  [default: 200, or 0 above 12 states]")
@@ -58,16 +62,20 @@ def cross_sections(
     """The smoothest transitions that give a survey's prevalences by age."""
     shared.estimate(
         calibration.estimate_cross_sections,
-        locals() | {"variables": _variables(variables), "leave_out": shared.left_out(leave_out)},
+        locals()
+        | {"variables": _parse_variables(variables), "leave_out": shared.parse_left_out(leave_out)},
     )
 
 
-def _variables(given: list[str] | None) -> dict[str, Any]:
-    return {name: _levels(own) for name, own in shared.named("variable", given, bare=True).items()}
+def _parse_variables(given: list[str] | None) -> dict[str, Any]:
+    return {
+        name: _parse_levels(text)
+        for name, text in shared.parse_named("variable", given, bare=True).items()
+    }
 
 
-def _levels(text: str) -> Any:
-    if not (parts := shared.words(text)):
+def _parse_levels(text: str) -> Any:
+    if not (parts := shared.parse_words(text)):
         return None
     if all(":" in part for part in parts):
         return {code.strip(): name.strip() for code, name in (part.split(":", 1) for part in parts)}

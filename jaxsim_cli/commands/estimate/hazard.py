@@ -2,22 +2,25 @@ from typing import Annotated, Any
 
 import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import option, words_option
+from jaxsim_cli.estimating import declare_option, declare_words_option
 from jaxsim_cli.summary import ReportOption
 
 
 def hazard(
     files: shared.Files,
     out: shared.Out,
-    value: Annotated[str, option("COLUMN", "The rate at each age.")] = "incidence",
-    by: Annotated[Any, words_option("COLUMNS", "The strata.  [default: those of text]")] = None,
-    person_years: Annotated[
-        str | None, option("COLUMN", "Behind each rate.  [default: person_years, if it is there]")
+    value: Annotated[str, declare_option("COLUMN", "The rate at each age.")] = "incidence",
+    by: Annotated[
+        Any, declare_words_option("COLUMNS", "The strata.  [default: those of text]")
     ] = None,
-    per: Annotated[float, option("N", "The rates are per so many person-years.")] = 1,
+    person_years: Annotated[
+        str | None,
+        declare_option("COLUMN", "Behind each rate.  [default: person_years, if it is there]"),
+    ] = None,
+    per: Annotated[float, declare_option("N", "The rates are per so many person-years.")] = 1,
     ages: shared.Ages = None,
     method: Annotated[
-        str, option("regression|poisson", "Of log rates, or of cases.")
+        str, declare_option("regression|poisson", "Of log rates, or of cases.")
     ] = "regression",
     families: shared.Families = None,
     report: ReportOption = True,

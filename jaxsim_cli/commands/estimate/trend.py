@@ -2,16 +2,17 @@ from typing import Annotated
 
 import calibration
 from jaxsim_cli import estimating as shared
-from jaxsim_cli.estimating import option
+from jaxsim_cli.estimating import declare_option
 from jaxsim_cli.summary import ReportOption
 
 
 def trend(
     files: shared.Files,
-    until: Annotated[int, option("YEAR", "The last year of the projection.")],
+    until: Annotated[int, declare_option("YEAR", "The last year of the projection.")],
     out: shared.Out,
     holdout: Annotated[
-        float | None, option("YEAR", "Back-test from this year.  [default: the last quarter]")
+        float | None,
+        declare_option("YEAR", "Back-test from this year.  [default: the last quarter]"),
     ] = None,
     report: ReportOption = True,
     sheet: shared.SheetName = None,

@@ -1,0 +1,1 @@
+"""Model inputs from survey data: one folder for each estimator."""

@@ -1,0 +1,1 @@
+"""Cells, their formulas and values, and the file that holds them."""

@@ -1,0 +1,1 @@
+"""Opens a workbook again, to verify it or to take its edits."""

@@ -1,0 +1,181 @@
+"""What each cycle adds to each outcome, before and after discounting."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import mul
+
+from cohort_xlsx.cells.expression import (
+    AGE,
+    ANYWHERE,
+    CYCLE,
+    ONE,
+    TIME_IN_STATE_AXIS,
+    UNDEFINED,
+    ZERO,
+    Block,
+    Expr,
+    call,
+    choose,
+    span_block,
+)
+from cohort_xlsx.traces.page import NEXT_CLOCKS
+from cohort_xlsx.traces.people import PopulationColumns
+from cohort_xlsx.translate.labels import quote_source
+from cohort_xlsx.translate.operators import compare
+from jaxsim.toolkit import Mask
+from jaxsim.toolkit.formulas import Formula, Name
+
+WEIGHTS, DISCOUNTING, OUTCOME = "Weights", "Discounting", "Outcome"
+
+
+class OutcomeColumns:
+    """One outcome on one page. `per_person` and `total` are undiscounted, then discounted.
+
+    `treated` holds the share treated in each state, for each of the scenario's procedures.
+    """
+
+    def __init__(
+        self, name: str, people: PopulationColumns, treated: Sequence[Mapping[int, Block]]
+    ) -> None:
+        self.name, self.people, self.trace, self.page = name, people, people.trace, people.page
+        page, self.section = people.page, f"{OUTCOME}: {name}"
+        self.outcome = page.scenario.outcomes[name]
+        weights = page.timeline.weights
+        years = page.translate(weights) * page.cycle_years
+        rule = f"count = '{page.timeline.count}'" if page.timeline.count else quote_source(weights)
+        self.years = page.keep(WEIGHTS, "Years that the row counts for", years, rule, axes={CYCLE})
+        self.discount = self._write_discount_factor(self.outcome.discount, page.clocks["time"])
+        # Ages can be summed first only if all are weighted and discounted alike.
+        self.axes = self.years.axes | self.discount.axes
+        now = self._value_states() + self._value_entry() + self._value_procedures(treated)
+        moved = self._value_moves()
+        plain = discounted = self._keep("Undiscounted", now + moved, always=True)
+        if self.discount != ONE:
+            later = self._keep(
+                "On moves, discounted", moved * self._write_next_discount(), page.moving
+            )
+            formula = (now * self.discount + later) if moved != ZERO else plain * self.discount
+            discounted = self._keep("Discounted", formula, always=True)
+        self.by_cycle = plain
+        self.per_person, self.total = zip(
+            self._write_summary("undiscounted", plain),
+            self._write_summary("discounted", discounted),
+            strict=True,
+        )
+
+    def _write_summary(self, way: str, by_cycle: Expr) -> tuple[Expr, Expr]:
+        page, total_entrants = self.page, self.people.total_entrants
+        summed = call("SUM", span_block(by_cycle)) if isinstance(by_cycle, Block) else ZERO
+        if not page.timeline.ages:
+            per_person = page.keep(self.section, f"Per person, {way}", summed)
+            return per_person, per_person * total_entrants
+        total = page.keep(self.section, f"Total, {way}", summed)
+        return choose(compare(total_entrants, ">", 0), total / total_entrants, UNDEFINED), total
+
+    def _keep(
+        self, label: str, formula: Expr, where: Mask = ANYWHERE, *, always: bool = False
+    ) -> Expr:
+        if formula == ZERO:
+            return ZERO
+        return self.page.keep(
+            self.section, label, formula, axes=self.axes, where=where, always=always
+        )
+
+    def _sum(self, label: str, products: Sequence[Sequence[Expr]], where: Mask) -> Expr:
+        page = self.page
+        terms = [
+            reduce(mul, product) if AGE in self.axes else page.sum_along(AGE, product, where)
+            for product in products
+        ]
+        return self._keep(label, page.add_up(terms), where)
+
+    def _value_states(self) -> Expr:
+        """A row with no weight needs no values, so a table may stop short of it."""
+        page, trace = self.page, self.trace
+        idle = {"start": page.last, "end": 0}.get(page.timeline.count or "", -1)
+        counted = page.present & (page.row != idle)
+        products = []
+        for state, formula in self.outcome.state.items():
+            label = f"A year in {trace.names[state]}"
+            value = trace.value(self.section, label, formula, counted, state)
+            products.append(self.people.list_factors(state, value))
+        yearly = self._sum("A year in the row's states", products, counted)
+        has_no_weight = ZERO if page.timeline.count else compare(self.years, "==", 0)
+        return choose(has_no_weight, 0, self.years * yearly)
+
+    def _value_entry(self) -> Expr:
+        page, trace, people, formula = self.page, self.trace, self.people, self.outcome.start
+        if formula is None:
+            return ZERO
+        scenario, terms = page.scenario, []
+        is_new = scenario.population.migration is None
+        states = [s for s in range(len(trace.names)) if s in scenario.start or s == scenario.rest]
+        for state in states if is_new else trace.living:
+            value = trace.translate(formula, state, new=is_new)
+            if TIME_IN_STATE_AXIS in value.axes:
+                label = f"On entry in {trace.names[state]}"
+                value = trace.value(self.section, label, formula, people.may_join, state)
+            terms.append(trace.write_expected(trace.split[state], value))
+        is_alike = is_new and "state" not in formula.uses
+        each = trace.translate(formula, states[0], new=True) if is_alike else page.add_up(terms)
+        entry = page.keep(
+            self.section,
+            "On entry",
+            people.new_entrants * each,
+            quote_source(formula),
+            axes=page.frame,
+            where=people.may_join,
+        )
+        return (
+            entry if entry.axes == self.axes else self._sum("On entry", [[entry]], people.may_join)
+        )
+
+    def _value_procedures(self, treated: Sequence[Mapping[int, Block]]) -> Expr:
+        page, trace, products = self.page, self.trace, []
+        for procedure, shares in zip(page.scenario.procedures, treated, strict=True):
+            for state, share in shares.items() if procedure.name in self.outcome.procedure else ():
+                label = f"One {procedure.name} ({trace.names[state]})"
+                value = trace.value(
+                    self.section, label, self.outcome.procedure[procedure.name], page.moving, state
+                )
+                products.append([self.people.scale, *trace.sum_over_time_in_state(share, value)])
+        return self._sum("Of procedures", products, page.moving)
+
+    def _value_moves(self) -> Expr:
+        page, trace, products = self.page, self.trace, []
+        for move, probability in trace.probabilities.items():
+            if formula := self.outcome.move.get(move):
+                value = trace.value(
+                    self.section, f"One {probability.label}", formula, page.moving, *move
+                )
+                if page.inputs.overflow_safe:  # a move that nobody makes may have no value
+                    made = choose(compare(probability, "==", 0), 0, value)
+                    value = page.keep(
+                        self.section, f"{probability.label}, if made", made, where=page.moving
+                    )
+                products.append(
+                    [
+                        self.people.scale,
+                        *trace.sum_over_time_in_state(trace.get_at_risk(move), probability, value),
+                    ]
+                )
+        return self._sum("On moves out of the row", products, page.moving)
+
+    def _write_discount_factor(self, formula: Formula, time: Expr, when: str = "") -> Expr:
+        page, written = self.page, quote_source(self.outcome.discount)
+        if (rate := page.translate(formula)) == ZERO:
+            return ONE
+        rate = page.keep(DISCOUNTING, f"Discount rate{when}: {written}", rate)
+        return page.keep(DISCOUNTING, f"Discount factor{when}: {written}", (ONE + rate) ** -time)
+
+    def _write_next_discount(self) -> Expr:
+        """Those who age out of a population make a last move, into an age that no column has."""
+        page = self.page
+        if AGE not in self.discount.axes:
+            return page.read_following(self.discount)
+        later = page.scope.substitute(
+            self.outcome.discount, {clock: Name(name) for name, clock in NEXT_CLOCKS.items()}
+        )
+        return self._write_discount_factor(
+            later, page.read_following(page.clocks["time"]), " a cycle on"
+        )

@@ -1,0 +1,81 @@
+"""A procedure: who comes forward, how many the capacity serves, and whom it cures."""
+
+from collections.abc import Sequence
+
+from cohort_xlsx.cells.expression import CYCLE, ONE, ZERO, Block, Expr, choose
+from cohort_xlsx.traces.people import PopulationColumns
+from cohort_xlsx.translate.operators import compare
+from jaxsim.process.events import Procedure
+
+PROCEDURE = "Procedure"
+
+
+def offer(procedure: Procedure, strata: Sequence[PopulationColumns]) -> list[dict[int, Block]]:
+    """Takes the cured out of each trace. Gives, by stratum and state, the share that is treated."""
+    section = f"{PROCEDURE}: {procedure.name}"
+    demands = [_write_demand(procedure, section, people) for people in strata]
+    served = _write_share_served(procedure, section, strata, demands)
+    return [
+        {
+            state: _treat(procedure, section, people, state, probability * served)
+            for state, probability in demand.items()
+        }
+        for people, demand in zip(strata, demands, strict=True)
+    ]
+
+
+def _write_demand(procedure: Procedure, section: str, people: PopulationColumns) -> dict[int, Expr]:
+    trace, probabilities = people.trace, {}
+    for state in trace.living:
+        label = f"Chance of coming forward ({trace.names[state]})"
+        probabilities[state] = trace.value(
+            section, label, procedure.demand, people.page.moving, state
+        )
+    return {
+        state: probability for state, probability in probabilities.items() if probability != ZERO
+    }
+
+
+def _write_share_served(
+    procedure: Procedure,
+    section: str,
+    strata: Sequence[PopulationColumns],
+    demands: list[dict[int, Expr]],
+) -> Expr:
+    """One capacity serves all strata. It stands on the sheet of the one followed longest."""
+    if procedure.capacity is None:
+        return ONE
+    waiting = []
+    for people, demand in zip(strata, demands, strict=True):
+        page, untreated = people.page, people.trace.untreated
+        count = page.add_up([people.count(untreated[s], p, page.moving) for s, p in demand.items()])
+        waiting.append(
+            page.keep(section, "People who come forward", count, axes={CYCLE}, where=page.moving)
+        )
+    page = max((people.page for people in strata), key=lambda candidate: candidate.last)
+    everyone = (
+        page.keep(section, "The same, in all strata", page.add_up(waiting))
+        if waiting[1:]
+        else waiting[0]
+    )
+    capacity = page.keep(section, "Capacity", page.translate(procedure.capacity))
+    served = choose(compare(capacity, ">=", everyone), 1, capacity / everyone)
+    return page.keep(section, "Share of them served", served)
+
+
+def _treat(
+    procedure: Procedure, section: str, people: PopulationColumns, state: int, probability: Expr
+) -> Block:
+    page, trace = people.page, people.trace
+
+    def keep(label: str, formula: Expr) -> Block:
+        return page.keep(section, f"{label} ({trace.names[state]})", formula, where=page.moving)
+
+    label = f"Chance of success ({trace.names[state]})"
+    treated = keep("Share treated", trace.untreated[state] * probability)
+    cured = keep(
+        "Share cured", treated * trace.value(section, label, procedure.success, page.moving, state)
+    )
+    trace.untreated[state] = keep("Share not cured", trace.untreated[state] - cured)
+    trace.arrivals[procedure.to].append(trace.write_expected(cured, ONE - trace.sum_deaths(state)))
+    return treated

@@ -1,0 +1,1 @@
+"""From the model's formula trees to spreadsheet formulas."""

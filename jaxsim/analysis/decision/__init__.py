@@ -1,0 +1,1 @@
+"""Cost-effectiveness, budget impact and the value of information."""

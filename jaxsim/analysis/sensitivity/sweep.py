@@ -1,0 +1,125 @@
+"""The cohort engine at many settings of some inputs, all in one vectorised call."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxsim.analysis.sensitivity.inputs import Input, get_declared_values
+from jaxsim.analysis.sensitivity.outcome import Outcomes, pool_outcomes
+from jaxsim.arrays import Floats
+from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.lowering.scenario import Scenario
+from jaxsim.parallel import devices
+
+Settings: TypeAlias = Mapping[Input, Floats]  # inputs that move together, each [setting]
+_CELLS_PER_CALL = 2**22  # which bounds the memory
+_WORTH_COMPILING = 2e7  # cells of one scenario
+
+
+def list_varied(inputs: Iterable[Input]) -> dict[str, frozenset[str]]:
+    """By scenario, the names that the engine has to take as inputs."""
+    names: dict[str, frozenset[str]] = defaultdict(frozenset)
+    for varied in inputs:
+        for scenario in varied.scenarios:
+            names[scenario.name] |= varied.moved
+    return names
+
+
+class Sweeper:
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], groups: Sequence[Collection[Input]]
+    ) -> None:
+        """Each of `groups` is inputs that will move together."""
+        self.scenarios = scenarios
+        # An input whose value is a formula must follow what it reads, so it cannot be an input
+        # of the same call. It reads fewer inputs than any input that reads it.
+        self._names = frozenset(
+            name for group in groups for varied in group for name in varied.moved
+        )
+        calls: dict[object, list[Input]] = defaultdict(list)
+        for group in groups:
+            calls[self._call(group)] += group
+        self._engines = {key: _SweepBatch(scenarios, inputs) for key, inputs in calls.items()}
+
+    def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
+        """A setting that is invalid in any scenario gives NaN in all."""
+        answers: dict[int, Outcomes] = {}
+        for key, engine in self._engines.items():
+            if batch := {n: r for n, r in enumerate(requests) if self._call(r) == key}:
+                answers.update(
+                    zip(batch, engine.compute_outcomes(list(batch.values())), strict=True)
+                )
+        return [answers[number] for number in range(len(requests))]
+
+    def explain_invalid(self, one: Input, setting: float) -> str:
+        return self._engines[self._call([one])].explain_invalid({one: np.array([setting])})
+
+    def _call(self, group: Collection[Input]) -> object:
+        depths = {len(varied.rests_on & self._names) for varied in group}
+        return min(depths) if len(depths) == 1 else frozenset(group)
+
+
+class _SweepBatch:
+    def __init__(self, scenarios: Mapping[str, Scenario], inputs: Sequence[Input]) -> None:
+        self.scenarios, self.names = scenarios, list_varied(inputs)
+        self.cohorts = CohortModel(scenarios, self.names)
+        layouts = [
+            (plan.layout, len(plan.arrays.first_row)) for plan in self.cohorts.plans.values()
+        ]
+        self.cells = max(
+            layout.rows * cohorts * (layout.states + len(layout.moves)) * layout.times_in_state
+            for layout, cohorts in layouts
+        )
+        rows = sum(len(get_declared_values(varied.scenarios[0], varied.name)) for varied in inputs)
+        shared_by = len(devices.get_devices())  # each takes an equal part of a call
+        self.width = shared_by * max(1, _CELLS_PER_CALL // (self.cells + rows) // shared_by)
+        self.is_compiled = False
+
+    def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
+        ends = np.cumsum([len(next(iter(request.values()))) for request in requests])
+        count = int(ends[-1])
+        self.is_compiled |= count * self.cells > _WORTH_COMPILING
+        run = self.cohorts.run if self.is_compiled else self.cohorts.run_numpy
+        parts = []
+        for first in range(0, count, self.width):
+            width = self.width if self.is_compiled else min(self.width, count - first)
+            runs = dict(run(self._build_inputs(requests, first, width), width))
+            valid = np.all([run.valid for run in runs.values()], axis=0)
+            with np.errstate(all="ignore"):
+                parts.append(
+                    {n: np.where(valid, pool_outcomes(run), np.nan) for n, run in runs.items()}
+                )
+        whole = {n: np.concatenate([part[n] for part in parts], axis=-1) for n in self.scenarios}
+        spans = zip([0, *ends], ends, strict=False)
+        return [{name: outcomes[..., a:b] for name, outcomes in whole.items()} for a, b in spans]
+
+    def explain_invalid(self, request: Settings) -> str:
+        inputs = self._build_inputs([request], 0, 1)
+        runs = self.cohorts.run_numpy(inputs)
+        name = next(name for name, run in runs.items() if not run.valid.all())
+        cause = self.cohorts.explain_invalid(name, inputs[name], runs, np.zeros(1, int))[0]
+        return f"in '{name}', {cause}"
+
+    def _build_inputs(
+        self, requests: Sequence[Settings], first: int, width: int
+    ) -> dict[str, dict[str, Floats]]:
+        """For `width` settings from `first` on, with the requests laid end to end."""
+        inputs = {
+            name: {
+                n: np.repeat(get_declared_values(scenario, n), width, axis=1)
+                for n in self.names[name]
+            }
+            for name, scenario in self.scenarios.items()
+        }
+        start = -first
+        for request in requests:
+            count = len(next(iter(request.values())))
+            low, high = max(start, 0), min(start + count, width)
+            for varied, settings in request.items() if low < high else ():
+                for name, values in varied.at(settings[low - start : high - start]).items():
+                    for scenario in varied.scenarios:
+                        inputs[scenario.name][name][:, low:high] = values
+            start += count
+        return inputs

@@ -1,0 +1,116 @@
+"""Several scenarios on the cohort engine, with the averages of `base` handed to the others."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from jaxsim.arrays import Floats, Integers
+from jaxsim.engines.cohort import invalid_values
+from jaxsim.engines.cohort.trace import run_cohort, run_numpy
+from jaxsim.engines.protocol import Inputs, Varying
+from jaxsim.engines.totals import Totals, take_draws
+from jaxsim.errors import ModelError
+from jaxsim.parallel import devices
+from jaxsim.passes.folding import Plan, make_plan
+from jaxsim.passes.layout import PlanArrays
+from jaxsim.process.process import BASE, Process
+
+
+class CohortModel:
+    """`scenarios` starts with `base`, and `varying` names the inputs of each."""
+
+    def __init__(
+        self,
+        scenarios: Mapping[str, Process],
+        varying: Varying | None = None,
+        *,
+        counts_flows: bool = False,
+    ) -> None:
+        self.plans = {
+            name: make_plan(
+                process,
+                varying[name] if varying else frozenset(),
+                finds_averages=name == BASE,
+                counts_flows=counts_flows,
+            )
+            for name, process in scenarios.items()
+        }
+        self._on_device: dict[Plan, PlanArrays] = {}
+
+    def trace(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Totals]:
+        """Pure, for use under `jax.jit` and `jax.grad` in 64-bit mode. `inputs` is by scenario."""
+        return dict(
+            self._run_each(inputs, draws, lambda p, given: run_cohort(p.layout, p.arrays, given))
+        )
+
+    def run(
+        self, inputs: Mapping[str, Inputs], draws: int, skipped: Collection[str] = ()
+    ) -> Iterator[tuple[str, Totals]]:
+        """In turn, compiled, with the draws shared among the devices. `base` is never skipped."""
+
+        def compiled(plan: Plan, given: Inputs) -> Totals:
+            if plan not in self._on_device:
+                self._on_device[plan] = devices.put_on_every_device(plan.arrays)
+            return devices.run_sharded(
+                run_cohort, plan.layout, self._on_device[plan], given, axis=-1
+            )
+
+        return self._run_each(inputs, draws, compiled, skipped)
+
+    def run_numpy(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Totals]:
+        """On NumPy, for a few draws."""
+        return dict(
+            self._run_each(inputs, draws, lambda p, given: run_numpy(p.layout, p.arrays, given))
+        )
+
+    def run_checked(self) -> dict[str, Totals]:
+        """The run in which nothing varies. Raises `ModelError` at the first invalid number."""
+        runs = self.run_numpy({})
+        averages = runs[BASE].averages
+        for name, run in runs.items():
+            if not run.valid.all():
+                plan = self.given_averages[name]
+                fault = invalid_values.find_invalid_values(plan, averages, run)[0]
+                cause = invalid_values.describe(plan.process, fault, averages)
+                raise ModelError(f"{plan.process.origin}: {cause}")
+        return runs
+
+    def explain_invalid(
+        self, name: str, inputs: Mapping[str, Floats], runs: Mapping[str, Totals], columns: Integers
+    ) -> list[str]:
+        """The first fault of scenario `name` in each of some invalid draws."""
+        plan = self.given_averages[name]
+        given, run = take_draws(({**inputs, **runs[BASE].averages}, runs[name]), columns)
+        return [
+            invalid_values.describe(plan.process, f)
+            for f in invalid_values.find_invalid_values(plan, given, run).values()
+        ]
+
+    @cached_property
+    def given_averages(self) -> dict[str, Plan]:
+        return {name: plan.take_averages_as_inputs() for name, plan in self.plans.items()}
+
+    def _run_each(
+        self,
+        inputs: Mapping[str, Inputs],
+        draws: int,
+        engine: Callable[[Plan, Inputs], Totals],
+        skipped: Collection[str] = (),
+    ) -> Iterator[tuple[str, Totals]]:
+        def run(plan: Plan, averages: Inputs) -> Totals:
+            given = {**inputs.get(plan.process.name, {}), **averages}
+            # Even a scenario in which nothing varies gives a result for each draw.
+            return engine(
+                plan, {key: given[key] for key in plan.inputs} | {"": np.zeros((1, draws))}
+            )
+
+        base = run(self.plans[BASE], {})
+        averages = base.averages
+        if averages and len(self.plans) > 1:  # as the others run, so that equal ones round alike
+            base = run(self.given_averages[BASE], averages)._replace(averages=averages)
+        yield BASE, base
+        del base
+        for name, plan in self.plans.items():
+            if name != BASE and name not in skipped:
+                yield name, run(plan, averages)

@@ -1,0 +1,156 @@
+"""The microsimulation behind the protocol."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxsim.arrays import Floats
+from jaxsim.engines.allocation import allocate_sample, apportion, choose_sizes
+from jaxsim.engines.joint_census import JointCensus, add_subgroup_outcomes
+from jaxsim.engines.micro.simulation import Microsimulation, MicroTally
+from jaxsim.engines.protocol import (
+    POINT,
+    Advance,
+    Batch,
+    CycleHistories,
+    Engine,
+    Histories,
+    InvalidDraws,
+    Sampling,
+    Simulator,
+    Varying,
+    ignore_progress,
+)
+from jaxsim.engines.totals import SamplingError, Totals, take_draws
+from jaxsim.errors import Problem, locate_errors
+from jaxsim.passes.folding import make_plan
+from jaxsim.process.process import BASE, AnyProcess, Process
+
+
+class MicroEngine:
+    """It takes entrants, averages and which draws are valid from an engine of expected values."""
+
+    def __init__(self, expected: Engine) -> None:
+        self._expected = expected
+
+    def unsupported(self, process: Process) -> list[Problem]:
+        return self._expected.unsupported(process)
+
+    def prepare(self, processes: Mapping[str, AnyProcess]) -> dict[str, AnyProcess]:
+        return self._expected.prepare(processes)
+
+    def plan(
+        self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
+    ) -> "MicroSimulator":
+        expected = self._expected.plan(processes, varying, sampling._replace(takes_census=False))
+        return MicroSimulator(expected, processes, varying, sampling)
+
+
+class MicroSimulator:
+    def __init__(
+        self,
+        expected: Simulator,
+        processes: Mapping[str, Process],
+        varying: Varying | None,
+        sampling: Sampling,
+    ) -> None:
+        self._expected, self.explain = expected, expected.explain
+        self.batch_size, self.start_sizes = expected.batch_size, expected.start_sizes
+        self.moves, self.warnings = expected.moves, expected.warnings
+        sizes = {n: t.weight[..., 0].max(axis=0) for n, t in self._expect(POINT)[0].items()}
+        self._simulations: dict[str, Microsimulation] = {}
+        self._censuses: dict[str, JointCensus] = {}
+        for name, process in processes.items():
+            takes_census = sampling.takes_census and bool(process.joint)
+            plan = make_plan(
+                add_subgroup_outcomes(process) if takes_census else process,
+                varying[name] if varying else frozenset(),
+                counts_flows=takes_census,
+            )
+            self._censuses |= {name: JointCensus(plan)} if takes_census else {}
+            with locate_errors(process.origin):
+                people = allocate_sample(sampling.people, choose_sizes(sizes, name))
+                simulation = Microsimulation(plan, people, sampling.replications, sampling.seed)
+            self._simulations[name] = simulation
+
+    def simulate(
+        self, batch: Batch, advance: Advance
+    ) -> Iterator[tuple[str, Totals | InvalidDraws]]:
+        expected, invalid = self._expect(batch._replace(skipped=()))
+        yield from invalid
+        columns = np.flatnonzero(batch.is_wanted)
+        for name, simulation in () if invalid else self._simulations.items():
+            given = {**batch.inputs.get(name, {}), **expected[BASE].averages}, expected[name]
+            inputs, exact = take_draws(given, columns)
+            tally = simulation.run(inputs, exact, batch.draws[columns], advance)
+            totals = _add_up(simulation, tally, exact)
+            if census := self._censuses.get(name):
+                lives = simulation.people * simulation.replications
+                weight = (
+                    np.ones((1, 1)) if simulation.plan.layout.is_population else exact.weight[0]
+                )
+                weight = np.broadcast_to(weight / lives[:, None], tally.totals.shape[:2])
+                subgroups = census.sum_subgroups(np.einsum("cd,cdbok->okbd", weight, tally.totals))
+                totals = census.add_to(totals._replace(subgroups=subgroups), inputs, lives)
+            yield name, totals
+
+    def replay(self, batch: Batch, people: int) -> Mapping[str, Histories]:
+        expected, histories = self._expect(batch)[0], {}
+        for name, simulation in self._simulations.items():
+            inputs = {**batch.inputs.get(name, {}), **expected[BASE].averages}
+            sample = apportion(people, simulation.people)
+            states = simulation.replay(inputs, expected[name], int(batch.draws[0]), sample)
+            histories[name] = CycleHistories(states)
+        return histories
+
+    def _expect(self, batch: Batch) -> tuple[dict[str, Totals], list[tuple[str, InvalidDraws]]]:
+        answers = list(self._expected.simulate(batch, ignore_progress))
+        invalid = [(name, answer) for name, answer in answers if isinstance(answer, InvalidDraws)]
+        return {name: answer for name, answer in answers if isinstance(answer, Totals)}, invalid
+
+
+def _add_up(simulation: Microsimulation, tally: MicroTally, expected: Totals) -> Totals:
+    """The expected totals, with what was simulated in place of what is expected."""
+    layout = simulation.plan.layout
+    lives = (simulation.people * simulation.replications)[:, None, None, None]
+    # In a population, a cohort's mean is that of its total.
+    entrants = np.where(expected.total_entrants > 0, expected.total_entrants, 1.0)[:, None, None]
+    entrants = entrants if layout.is_population else np.ones(1)
+
+    def sum_by_stratum(means: Floats) -> Floats:
+        return means.reshape(layout.strata, -1, *means.shape[1:]).sum(axis=1) / entrants
+
+    def average(sums: Floats) -> Floats:
+        """From [cohort, draw, a, b] to [stratum, a, b, draw]."""
+        return sum_by_stratum(np.moveaxis(sums / lives, 1, -1))
+
+    shares, flows = np.split((tally.counts / lives).transpose(2, 0, 3, 1), [layout.states], axis=2)
+    error = None
+    if len(tally.replications):
+        replications = np.moveaxis(tally.replications, 0, -1) / entrants
+        error = SamplingError(
+            sum_by_stratum(_measure_batch_errors(tally)),
+            replications if simulation.replications > 1 else None,
+            tally.counts[:, 0][..., list(layout.living)].sum(axis=2).T,
+            is_dependent=layout.is_rationed,
+        )
+    return expected._replace(
+        shares=shares,
+        flows=flows if layout.counted_moves else None,
+        outcomes=average(tally.totals.sum(axis=2)),
+        accrued=average(tally.accrued).swapaxes(0, 1),
+        sampling_error=error,
+        expected=expected,
+    )
+
+
+def _measure_batch_errors(tally: MicroTally) -> Floats:
+    """[cohort, outcome, 2, batch]: how far each batch pulls its cohort's mean.
+
+    They are scaled so that their squares sum to the variance of that mean, without bias.
+    """
+    sums = np.moveaxis(tally.totals[:, 0], 1, -1)
+    lives = tally.people.sum(axis=1)[:, None, None, None]
+    share = tally.people[:, None, None] / lives
+    errors = (sums - share * sums.sum(axis=-1, keepdims=True)) / lives
+    return errors / np.sqrt(1 - (share**2).sum(axis=-1, keepdims=True))

@@ -1,0 +1,143 @@
+"""Lowers `[conditions]`: each is a variable, the events that change it, and outcomes.
+
+Each key becomes a named formula, `_NAME_KEY`, so that `average` can read it in `base`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from jaxsim.errors import ModelError, locate_errors
+from jaxsim.formula.constants import forbid_variables
+from jaxsim.formula.scope import AVERAGE, Definition, Scope
+from jaxsim.location import key_path
+from jaxsim.lowering.moves import require_yearly
+from jaxsim.lowering.names import DISUTILITIES, MODELLED_MORTALITY, forbid_undrawn, name_clock
+from jaxsim.lowering.scenario import Scenario
+from jaxsim.process.events import Event
+from jaxsim.process.outcomes import Outcome
+from jaxsim.process.states import States
+from jaxsim.process.variables import Variable
+from jaxsim.spec import schema
+
+_RATES = ("onset", "recurrence", "mortality")
+_KEYS = ("onset", "ratio", "recurrence", "fatality", "mortality", "disutility")
+
+
+def list_definitions(
+    spec: schema.ScenarioSpec, base: schema.ScenarioSpec
+) -> Iterator[tuple[str, Definition]]:
+    deaths, losses = [], []
+    for name, given in spec.conditions.items():
+        prefix, location = f"_{name}_", key_path("conditions", name)
+        for key in _KEYS:
+            source = getattr(given, key)
+            yield (
+                prefix + key,
+                (location.at(key), float(key == "ratio") if source is None else source),
+            )
+        hazard = f"{prefix}onset" + f" * within({prefix}ratio, 0)" * (given.ratio is not None)
+        if base.conditions[name].ratio is not None:
+            # The mean ratio of those at risk is the second average over the first.
+            free, risk = f"average(1 - {name})", f"average(if({name}, 0, {prefix}ratio))"
+            hazard = f"if({free} > 0, {hazard} * {free} / {risk}, {prefix}onset)"
+        yield prefix + "hazard", (location.at("onset"), hazard)
+        if given.fatality is not None:
+            events = f"if({name}, {prefix}recurrence, {prefix}hazard)"
+            deaths.append(f"average({events} * {prefix}fatality)")
+        if given.mortality is not None:
+            deaths.append(f"average(if({name}, {prefix}mortality, 0))")
+        if given.disutility is not None:
+            losses.append(f"if({name}, within({prefix}disutility, 0, 1), 0)")
+    if spec.conditions:
+        kept = " * ".join(f"(1 - {loss})" for loss in losses) or "1"
+        losses = losses or ["0"]
+        combined = f"max({', '.join(losses)})", " + ".join(losses), f"1 - {kept}"
+        yield MODELLED_MORTALITY, (key_path("conditions"), " + ".join(deaths) or "0")
+        for name, source in zip(DISUTILITIES, combined, strict=True):
+            yield name, (key_path("conditions"), source)
+
+
+def lower_conditions(
+    spec: schema.ScenarioSpec, states: States, scope: Scope
+) -> Iterator[tuple[Variable, list[Event]]]:
+    names = list(spec.conditions)
+    for position, (name, given) in enumerate(spec.conditions.items()):
+        events = list(_list_events(name, given, states, scope))
+        start = scope.formula(given.start, key_path("conditions", name, "start"))
+        forbid_variables(start, "to", AVERAGE)
+        forbid_undrawn(start, spec, [*names[position:], *map(name_clock, names)])
+        start = scope.define_check("within(x, 0, 1)", start)
+        shares = {0: scope.from_template("1 - x", start.location, x=start), 1: start}
+        yield Variable(name, "condition", 2, shares, clock=name_clock(name)), events
+
+
+def _list_events(
+    name: str, given: schema.ConditionSpec, states: States, scope: Scope
+) -> Iterator[Event]:
+    location = key_path("conditions", name)
+    formulas = {
+        key: forbid_variables(scope.formula(f"_{name}_{key}", location.at(key)), "to")
+        for key in _KEYS
+        if getattr(given, key) is not None
+    }
+    for key in formulas.keys() & _RATES:
+        require_yearly(formulas[key])
+    hazard = scope.formula(f"_{name}_hazard", location.at("onset"))
+    with locate_errors(location):
+        death, fatality = _find_dead_state(given, states), formulas.get("fatality")
+    free, held = {name: 0}, {name: 1}
+    event = partial(Event, "rate", cause=name)
+    onset = partial(event, to=death if fatality else None, assignments=held, fatality=fatality)
+    yield onset(hazard, guard=free, label=f"first {name}", stream=f"{name} 0")
+    if fatality or "recurrence" in formulas:
+        rate = formulas.get("recurrence") or scope.formula(0.0)
+        yield onset(rate, guard=held, label=f"recurrent {name}", stream=f"{name} 1")
+    if mortality := formulas.get("mortality"):
+        label, stream = f"death from {name}", f"death of {name}"
+        yield event(mortality, to=death, guard=held, label=label, stream=stream)
+
+
+def _find_dead_state(given: schema.ConditionSpec, states: States) -> int | None:
+    if given.fatality is None and given.mortality is None:
+        return None
+    if given.death is None and len(states.dead) != 1:
+        raise ModelError(
+            "give 'death', the dead state that it leads to"
+            if states.dead
+            else "it kills, so the model needs a state under 'dead'"
+        )
+    death = states.get_position(given.death or states.dead[0])
+    if death in states.living:
+        raise ModelError(f"death: '{given.death}' is not listed under 'dead'")
+    return death
+
+
+def add_condition_outcomes(scenario: Scenario) -> Scenario:
+    """Add the conditions' costs, and outcomes that count their events and deaths."""
+    scope, outcomes = scenario.scope, dict(scenario.outcomes)
+    for name, given in scenario.spec.conditions.items():
+        location = key_path("conditions", name)
+        nothing = Outcome(scope.formula(0.0, location))
+        for key in ("cost", "event_cost"):
+            if (source := getattr(given, key)) is None:
+                continue
+            if "cost" not in outcomes:
+                raise ModelError(f"{location}.{key}: this needs [outcomes.cost]")
+            amount = forbid_variables(scope.formula(source, location.at(key)), "to")
+            if key == "cost":
+                yearly = scope.from_template(f"if({name}, _x, 0)", amount.location, _x=amount)
+                cost = replace(nothing, state=dict.fromkeys(scenario.states.living, yearly))
+            else:
+                cost = replace(nothing, event={name: amount})
+            outcomes["cost"] = outcomes["cost"].add(cost)
+        counts = {"first": replace(nothing, event={name: scope.formula(f"1 - {name}", location)})}
+        if given.recurrence is not None:
+            counts["recurrent"] = replace(nothing, event={name: scope.formula(name, location)})
+        if any(event.cause == name and event.to is not None for event in scenario.events):
+            counts["deaths"] = replace(nothing, cause=name)
+        for counted, outcome in counts.items():
+            if (title := f"{counted}_{name}") in outcomes:
+                raise ModelError(f"{location}: the outcome '{title}' is needed for its count")
+            outcomes[title] = outcome
+    return replace(scenario, outcomes=outcomes)

@@ -1,0 +1,1 @@
+"""Warnings of input that is valid, but surely not meant."""

@@ -1,0 +1,1 @@
+"""Turns a `Process` into the simpler one that an engine runs, and that into arrays."""

@@ -1,0 +1,82 @@
+"""Rates and fixed times as probabilities per cycle, for the engines that have cycles.
+
+A move with rate r, among exits whose rates sum to R, has r / R * (1 - exp(-R * cycle_years)).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from jaxsim.formula.scope import Formula, Scope, add_formula
+from jaxsim.formula.tree import Node, Text
+from jaxsim.location import Location, key_path
+from jaxsim.process.events import CERTAIN_DEATH, Event
+from jaxsim.process.process import AnyProcess, Process
+from jaxsim.process.states import Move
+
+_RATES = key_path("rates")
+
+
+def convert_to_probabilities(process: AnyProcess) -> AnyProcess:
+    """Convert the moves, as they are where nothing else competes with them."""
+    moves = dict(process.moves)
+    for state in process.states.living if process.has_rates else ():
+        years = define_exposure(process, state)
+        for to, probability in convert_rates(process, state, years).items():
+            moves[state, to] = moves[state, to]._replace(timing="probability", formula=probability)
+    for event in process.events:
+        if event.timing == "years" and (move := event.move):
+            moves[move] = _convert_fixed_time(process, event, moves)
+    return replace(process, events=[*moves.values(), *(e for e in process.events if not e.move)])
+
+
+def define_exposure(process: Process, state: int, others: Sequence[Formula] = ()) -> Formula:
+    """The years that someone spends in a state during a cycle, which turn a rate into a chance."""
+    scope, label = process.scope, process.states.names[state]
+    exits = [
+        scope.substitute_value(rate, "to", Text(process.states.get_formula_name(to)))
+        for to, rate in _list_exit_rates(process, state).items()
+    ]
+    name = f"rate of leaving {label}{' or falling ill' if others else ''}"
+    total = scope.define(f"_{name}", scope.add_up([*exits, *others], _RATES))
+    years = "if(R * cycle_years > 1e-8, prob(R) / R, cycle_years * (1 - R * cycle_years / 2))"
+    return scope.define(f"_years at the {name}", scope.from_template(years, _RATES, R=total))
+
+
+def convert_rates(process: Process, state: int, years: Formula) -> dict[int, Formula]:
+    """The probability of each move out of a state, by where it leads."""
+    exits = _list_exit_rates(process, state)
+    converted = {rate: convert_rate(process.scope, rate, years) for rate in set(exits.values())}
+    return {to: converted[rate] for to, rate in exits.items()}
+
+
+def convert_rate(scope: Scope, rate: Formula, years: Formula) -> Formula:
+    return scope.from_template("r * years", rate.location, r=rate, years=years)
+
+
+def _list_exit_rates(process: Process, state: int) -> Mapping[int, Formula]:
+    """Moves that share a formula go on sharing it, so that they are evaluated together."""
+    checked: dict[tuple[Node, Location], Formula] = {}
+    exits = {}
+    for (source, to), rate in process.transitions.items():
+        if source == state:
+            kills = to not in process.states.living
+            template = f"min(within(x, 0), {CERTAIN_DEATH})" if kills else "within(x, 0)"
+            if (key := (rate.tree, rate.location)) not in checked:
+                checked[key] = process.scope.define_check(template, rate)
+            exits[to] = checked[key]
+    return exits
+
+
+def _convert_fixed_time(process: Process, event: Event, moves: Mapping[Move, Event]) -> Event:
+    """When the time is up, whoever would have stayed makes the move."""
+    scope, years = process.scope, event.formula
+    stay, before = scope.formula(1.0, years.location), scope.formula(0.0, years.location)
+    for (state, to), other in moves.items():
+        if (state, to) == event.move:
+            before = other.formula
+        elif state == event.state:
+            target = Text(process.states.get_formula_name(to))
+            stay = add_formula(stay, scope.substitute(other.formula, {"to": target}), "-")
+    template = "if(time_in_state + cycle_years > within(years, 0) - 1e-9, stay, before)"
+    formula = scope.from_template(template, years.location, years=years, stay=stay, before=before)
+    return event._replace(timing="probability", formula=formula)

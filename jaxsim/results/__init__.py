@@ -1,0 +1,1 @@
+"""From an engine's totals to estimates and long tables."""

@@ -1,0 +1,1 @@
+"""Drives any engine, once or over the draws."""

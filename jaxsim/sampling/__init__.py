@@ -1,0 +1,1 @@
+"""Distributions and streams of random numbers."""

@@ -1,0 +1,233 @@
+"""Deterministic sensitivity analysis: a run, with what happens as its inputs vary."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from jaxsim import limits
+from jaxsim.analysis.decision.settings import read_settings
+from jaxsim.analysis.estimated_inputs import EstimatedInputs
+from jaxsim.analysis.sensitivity import elasticity
+from jaxsim.analysis.sensitivity.inputs import SPREAD, Input, list_inputs, set_by_quantile
+from jaxsim.analysis.sensitivity.outcome import SensitivityOutcome, pool_outcomes
+from jaxsim.analysis.sensitivity.tables import SensitivityAnalysis
+from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.errors import ModelError, ModelWarning, join_names, locate_errors, suggest_name, unknown
+from jaxsim.loading import LoadedModel, select_scenarios
+from jaxsim.lowering.scenario import Scenario
+from jaxsim.model import ModelSource, open_model
+from jaxsim.passes.cycles import find_obstacles
+from jaxsim.result import Result, open_result
+from jaxsim.running import run
+from jaxsim.spec.calibration import FittedSpec
+
+Spans: TypeAlias = Mapping[str, tuple[float, float] | None]
+MOST_INPUTS, MOST_PAIRS = 1_000, 20
+
+
+def sensitivity(
+    model: ModelSource,
+    *,
+    vary: Spans | Sequence[str] | str | None = None,
+    two_way: Sequence[tuple[str, str]] = (),
+    outcome: str | None = None,
+    discounted: bool = True,
+    threshold: float | None = None,
+    scenarios: Sequence[str] | str | None = None,
+    elasticities: bool = True,
+) -> Result:
+    """Run a deterministic sensitivity analysis on the cohort engine.
+
+    Args:
+        model: A Model, a path, a bundled model's name, or a dict of sections.
+        vary: Parameters and `table.column`s, each with (low, high) or None for its 95% interval.
+            Default: every input that has a distribution or was fitted.
+        two_way: Pairs of inputs to vary together.
+        outcome: An outcome, "nmb" or "icer". Default: "nmb" where scenarios compete.
+        discounted: Whether an outcome is discounted.
+        threshold: The value of a unit of effect. Default: the model's first.
+        scenarios: Names of the scenarios to run. Default: those that compete.
+        elasticities: Whether to add them. They take most of the time, as their gradient is
+            compiled.
+
+    Returns:
+        A Result that also has `one_way`, `tornado`, `two_way`, `flips` and `elasticities`.
+
+    Raises:
+        ModelError: The model or an option is invalid, or the cohort engine cannot run the model.
+
+    Example:
+        >>> result = jaxsim.sensitivity("sick-sicker", vary={"c_B": (5e3, 2e4)}, elasticities=False)
+        >>> set(result.tornado.input)
+        {'c_B'}
+    """
+    model = _put_threshold_first(open_model(model), threshold)
+    comparison = read_settings(model)
+    chosen = select_scenarios(
+        model.in_cycles, comparison.scenarios if scenarios is None else scenarios
+    )
+    origin = model.document.origin
+    with locate_errors(origin):
+        _refuse_event_only(chosen)
+        measure = SensitivityOutcome.choose(
+            outcome, discounted, read_settings(model, chosen), chosen
+        )
+        choice = _InputSelection(chosen, model.file.calibration.fitted, _read_spans(vary))
+        every = list(choice.known.values())
+        inputs, pairs = choice.select_one_way(), choice.select_two_way(two_way)
+    result = run(model, scenarios=list(chosen))
+    unchanged = {
+        name: pool_outcomes(totals) for name, totals in CohortModel(chosen).run_numpy({}).items()
+    }
+    analysis = SensitivityAnalysis(measure, inputs, pairs)
+    sensitivity_warnings = [f"{origin}: {message}" for message in analysis.warn_of_invalid()]
+    for warning in sensitivity_warnings:
+        warnings.warn(warning, ModelWarning, stacklevel=2)
+    varied = _describe_inputs(inputs)
+    asked = {
+        "outcome": measure.name,
+        "discounted": discounted,
+        "threshold": comparison.threshold,
+        "vary": varied,
+        "two_way": list(map(_describe_inputs, pairs)),
+        "structural": choice.structural,
+        "held": [
+            varied_input.label
+            for varied_input in every
+            if varied_input.is_uncertain and varied_input.label not in varied
+        ],
+    }
+    tables = {
+        "one_way": analysis.tabulate_one_way(),
+        "tornado": analysis.tabulate_tornado(unchanged),
+        "two_way": analysis.tabulate_two_way(),
+        "flips": analysis.tabulate_flips(),
+        "elasticities": elasticity.tabulate_elasticities(measure, every, unchanged)
+        if elasticities
+        else None,
+    }
+    record = {**result.record, "command": "sensitivity", "sensitivity": asked}
+    messages = (*result.warnings, *sensitivity_warnings)
+    return Result(
+        replace(open_result(result), record=record, warnings=messages, sensitivity=tables)
+    )
+
+
+def _refuse_event_only(scenarios: Mapping[str, Scenario]) -> None:
+    for scenario in scenarios.values():
+        for obstacle in find_obstacles(scenario.declared):
+            raise ModelError(
+                "a sensitivity analysis needs the cohort engine, which cannot run this model: "
+                f"{obstacle}. Compare runs of the event engine instead: "
+                "jaxsim run --engine event --set NAME=VALUE"
+            )
+
+
+def _put_threshold_first(model: LoadedModel, threshold: float | None) -> LoadedModel:
+    """The model, with `threshold` as the first and so the main one."""
+    if threshold is None:
+        return model
+    if not (_is_number(threshold) and threshold >= 0):
+        raise ModelError(f"threshold: expected a number from 0 up, not {threshold!r}")
+    given = model.file.comparison
+    comparison = given.model_copy(update={"thresholds": [float(threshold), *given.thresholds]})
+    return replace(model, file=model.file.model_copy(update={"comparison": comparison}))
+
+
+def _describe_inputs(inputs: Sequence[Input]) -> dict[str, dict[str, Any]]:
+    return {
+        varied_input.label: {
+            "unit": varied_input.unit,
+            "setting": varied_input.value,
+            "low": varied_input.span[0],
+            "high": varied_input.span[1],
+        }
+        for varied_input in inputs
+    }
+
+
+def _read_spans(vary: Spans | Sequence[str] | str | None) -> Spans:
+    if isinstance(vary, Mapping):
+        return vary
+    return dict.fromkeys([vary] if isinstance(vary, str) else vary or ())
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+class _InputSelection:
+    """From the names that the user gives to inputs with their spans."""
+
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], fitted: FittedSpec | None, spans: Spans
+    ) -> None:
+        self.scenarios, self.spans = scenarios, spans
+        self.estimated = {name: EstimatedInputs(one, fitted) for name, one in scenarios.items()}
+        self.known, self.structural = list_inputs(scenarios, self.estimated)
+
+    def select_one_way(self) -> list[Input]:
+        chosen = [self._find_named(label) for label in self.spans] or self._list_usual()
+        if not chosen:
+            raise ModelError(
+                "there is nothing to vary: no parameter that the results use has a distribution "
+                "or a value other than 0. Name an input, with its low and high values"
+            )
+        limits.refuse_above(MOST_INPUTS, len(chosen), "inputs to vary")
+        return chosen
+
+    def select_two_way(self, pairs: Sequence[tuple[str, str]]) -> list[tuple[Input, Input]]:
+        limits.refuse_above(MOST_PAIRS, len(pairs), "two-way analyses")
+        chosen = []
+        for pair in pairs:
+            if isinstance(pair, str) or len(pair) != 2:
+                raise ModelError(f"a two-way analysis takes a pair of inputs, not {pair!r}")
+            first, second = map(self._find_named, pair)
+            if first.moved & second.moved and set(first.scenarios) & set(second.scenarios):
+                raise ModelError(f"'{pair[0]}' and '{pair[1]}' cannot vary apart from each other")
+            chosen.append((first, second))
+        return chosen
+
+    def _list_usual(self) -> list[Input]:
+        every = [
+            varied_input
+            for varied_input in map(set_by_quantile, self.known.values())
+            if varied_input.unit != "multiple"
+        ]
+        every = [
+            varied_input for varied_input in every if varied_input.span[0] < varied_input.span[1]
+        ]
+        return [varied_input for varied_input in every if varied_input.is_uncertain] or every
+
+    def _find_named(self, label: str) -> Input:
+        if label in self.structural:
+            raise ModelError(
+                f"'{label}' shapes the trace through [time] or [population] or a risk factor's "
+                "bins, so it cannot vary within a run. Set it in separate runs"
+            )
+        if label not in self.known:
+            if any(inputs.is_auxiliary(label) for inputs in self.estimated.values()):
+                names = join_names([name for name, one in self.known.items() if one.estimated])
+                raise ModelError(
+                    f"'{label}' is no quantity, and only serves to draw fitted or estimated inputs"
+                    + f". Vary those: {names}" * bool(names)
+                )
+            if any(label in scenario.spec.parameters for scenario in self.scenarios.values()):
+                others = [known for known in self.known if known.startswith(f"{label} in ")]
+                cause = "it is not one number, or no result depends on it"
+                raise ModelError(
+                    f"'{label}' cannot vary: {cause}. {suggest_name(label, others)}".strip()
+                )
+            raise unknown("input", label, self.known)
+        if (span := self.spans.get(label)) is None:
+            usual = set_by_quantile(self.known[label])
+            if usual.span[0] == usual.span[1]:
+                raise ModelError(f"'{label}' is 0, and so is {SPREAD:.0%} of it. Give low and high")
+            return usual
+        is_pair = isinstance(span, tuple | list) and len(span) == 2 and all(map(_is_number, span))
+        if not (is_pair and span[0] < span[1]):
+            raise ModelError(f"'{label}': expected a low value and then a higher one, not {span!r}")
+        return replace(self.known[label], span=(float(span[0]), float(span[1])), basis="given")

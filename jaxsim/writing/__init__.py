@@ -1,0 +1,1 @@
+"""Writes files so that a folder holds all of a run or none of it."""
