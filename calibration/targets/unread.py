@@ -115,5 +115,5 @@ def _warn_of_unused_levels(sheet: DataSheet, declared: TargetsSpec) -> Iterator[
             for cell in sheet.columns.get(normalise_header(column), ())
         }
         if absent := [word for word in levels if normalise_label(word) not in words]:
-            levels = join_names(absent)
-            yield f"{sheet.origin}: no row has {column} = {levels}, which 'levels' names"
+            named = join_names(absent)
+            yield f"{sheet.origin}: no row has {column} = {named}, which 'levels' names"

@@ -18,6 +18,8 @@ _RATES = key_path("rates")
 
 def convert_to_probabilities(process: AnyProcess) -> AnyProcess:
     """Convert the moves, as they are where nothing else competes with them."""
+    if all(event.timing == "probability" for event in process.events):
+        return process
     moves = dict(process.moves)
     for state in process.states.living if process.has_rates else ():
         years = define_exposure(process, state)

@@ -10,7 +10,7 @@ def doctor() -> None:
     """Say which device is in use, and why."""
     from importlib import metadata
 
-    from jaxsim.parallel import devices
+    from jaxsim.parallel import cores, devices
 
     try:
         device, reason = devices.name_devices(), _describe_reason(devices.is_on_cpu())
@@ -22,7 +22,7 @@ def doctor() -> None:
         "JAX": metadata.version("jax"),
         "Device": device,
         "Why": reason,
-        "Cores": str(devices.count_cores()),
+        "Cores": str(cores.count_cores()),
         "Cache": os.environ.get(cache.FOLDER) or "none, so every run compiles",
     }
     for label, fact in facts.items():

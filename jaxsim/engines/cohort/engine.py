@@ -13,6 +13,7 @@ from jaxsim.engines.totals import Totals, take_draws
 from jaxsim.errors import Problem
 from jaxsim.parallel import devices
 from jaxsim.passes.cycles import convert_to_cycles, find_obstacles
+from jaxsim.passes.folding import Plan
 from jaxsim.process.process import BASE, AnyProcess, Process
 
 _CPU_BATCH, _GPU_BATCH = 4096, 16384
@@ -46,7 +47,8 @@ class CohortSimulator:
         self.moves = point.plans[BASE].layout.moves
         if varying:
             self._model = CohortModel(processes, varying, counts_flows=takes_census)
-        plans = self._model.plans.items()
+        self.plans: Mapping[str, Plan] = self._model.plans
+        plans = self.plans.items()
         self._censuses = {n: JointCensus(p) for n, p in plans if takes_census and p.process.joint}
         # The number of draws has no say in the size, so that another number compiles nothing.
         most = max(map(self._estimate_bytes_per_draw, processes))

@@ -1,6 +1,7 @@
 """The microsimulation behind the protocol."""
 
 from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -23,14 +24,24 @@ from jaxsim.engines.protocol import (
 )
 from jaxsim.engines.totals import SamplingError, Totals, take_draws
 from jaxsim.errors import Problem, locate_errors
-from jaxsim.passes.folding import make_plan
+from jaxsim.passes.folding import Plan, make_plan
 from jaxsim.process.process import BASE, AnyProcess, Process
+
+
+class ExpectedSimulator(Simulator, Protocol):
+    plans: Mapping[str, Plan]  # which the kernels read too
+
+
+class ExpectedEngine(Engine, Protocol):
+    def plan(
+        self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
+    ) -> ExpectedSimulator: ...
 
 
 class MicroEngine:
     """It takes entrants, averages and which draws are valid from an engine of expected values."""
 
-    def __init__(self, expected: Engine) -> None:
+    def __init__(self, expected: ExpectedEngine) -> None:
         self._expected = expected
 
     def unsupported(self, process: Process) -> list[Problem]:
@@ -43,15 +54,14 @@ class MicroEngine:
         self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
     ) -> "MicroSimulator":
         expected = self._expected.plan(processes, varying, sampling._replace(takes_census=False))
-        return MicroSimulator(expected, processes, varying, sampling)
+        return MicroSimulator(expected, processes, sampling)
 
 
 class MicroSimulator:
     def __init__(
         self,
-        expected: Simulator,
+        expected: ExpectedSimulator,
         processes: Mapping[str, Process],
-        varying: Varying | None,
         sampling: Sampling,
     ) -> None:
         self._expected, self.explain = expected, expected.explain
@@ -62,12 +72,12 @@ class MicroSimulator:
         self._censuses: dict[str, JointCensus] = {}
         for name, process in processes.items():
             takes_census = sampling.takes_census and bool(process.joint)
-            plan = make_plan(
-                add_subgroup_outcomes(process) if takes_census else process,
-                varying[name] if varying else frozenset(),
-                counts_flows=takes_census,
-            )
-            self._censuses |= {name: JointCensus(plan)} if takes_census else {}
+            if takes_census:
+                inputs = expected.plans[name].varying
+                plan = make_plan(add_subgroup_outcomes(process), inputs, counts_flows=True)
+                self._censuses[name] = JointCensus(plan)
+            else:
+                plan = expected.plans[name].take_averages_as_inputs()
             with locate_errors(process.origin):
                 people = allocate_sample(sampling.people, choose_sizes(sizes, name))
                 simulation = Microsimulation(plan, people, sampling.replications, sampling.seed)
