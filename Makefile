@@ -3,19 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all test-pairs lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsim run moon --out results/moon
 	$(BIN)/jaxsim run moon --engine micro --people 1000000 --scenario no_obesity --out results/moon-micro
 	$(BIN)/jaxsim excel moon --out results/moon.xlsx
+	$(BIN)/jaxsim run weight-drug --out results/weight-drug
 	$(BIN)/jaxsim calibrate us-adults --starts 2 --out results/us-adults-fit
 
 test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/installed-dev
-	$(PYTEST)
+	$(PYTEST) -m "not exhaustive"
+
+test-pairs: $(VENV)/installed-dev
+	$(PYTEST) tests/matrix
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

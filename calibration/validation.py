@@ -13,7 +13,7 @@ from calibration.targets.reading import TargetSource
 from calibration.targets.table import ALL, Targets
 from jaxsim import Model
 from jaxsim.toolkit.models import ModelSource, open_model, publish_model
-from jaxsim.toolkit.runs import check_options
+from jaxsim.toolkit.runs import check_options, name_engine
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +29,7 @@ def validate(
     model: ModelSource,
     targets: TargetSource | None = None,
     *,
-    engine: str = "cohort",
+    engine: str = "auto",
     people: int | None = None,
     seed: int = 1,
     progress: Callable[[float], None] | None = None,
@@ -43,7 +43,7 @@ def validate(
         model: A Model, a path, a bundled model's name, or a dict of sections.
         targets: A file, a DataFrame, or a dict that declares a published table. Default: the file
             in `[calibration.targets]`.
-        engine: "cohort", "micro" or "event".
+        engine: "cohort", "micro" or "event". "auto" takes the first of those that runs the model.
         people: Individuals simulated. Default: 100,000.
         seed: Fixes every random number.
         progress: Called with the share of the work that is done.
@@ -67,6 +67,7 @@ def validate(
         [0.51]
     """
     model = open_model(model)
+    engine = name_engine(engine, model.declared)
     chosen, idle = check_options(engine, people, 1, None, 0, seed, ())
     observed = load_targets(model, targets)
     predicted, messages, remarks = predict(model, observed, chosen, progress)

@@ -13,6 +13,7 @@ import jaxsim
 from cohort_xlsx.book import Book
 from cohort_xlsx.cells.writer import write_sheets
 from cohort_xlsx.gaps import TOLERANCE, describe_key, find_largest_gap, index_by_key
+from cohort_xlsx.refusals import refuse_unwritable
 from cohort_xlsx.sheets.comparison import Competitors
 from cohort_xlsx.sheets.record import build_workbook_record
 from cohort_xlsx.sheets.results import Runs
@@ -96,6 +97,7 @@ def _run_engines(
     seed: int,
 ) -> Runs:
     scenarios = select_scenarios(model.in_cycles, names)
+    refuse_unwritable(scenarios)
     with locate_errors(model.document.origin):
         refuse_too_large(scenarios)
 

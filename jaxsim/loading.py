@@ -63,6 +63,7 @@ class LoadedModel:
     def files(self) -> dict[Path, str]:
         """Every file that was read, with its SHA-256."""
         sheets = [t.sheet for s in self.declared.values() for t in s.tables.values()]
+        sheets += [s.record_sheet for s in self.declared.values() if s.record_sheet]
         files = [(self.document.path, self.document.digest), *((s.path, s.digest) for s in sheets)]
         return {path: digest for path, digest in files if path}
 
@@ -76,6 +77,9 @@ class LoadedModel:
                 file = scenario.spec.tables[name].file
                 owner = f" of {scenario.name}" if name in scenario.overridden_inputs else ""
                 digests[file.as_posix() if file else f"table {name}{owner}"] = table.sheet.digest
+            if (records := scenario.spec.population.records) and scenario.record_sheet:
+                key = records.file.as_posix() if records.file else f"records of {scenario.name}"
+                digests[key] = scenario.record_sheet.digest
         return digests | dict([document.workbook] if document.workbook else [])
 
 

@@ -12,7 +12,7 @@ from jaxsim.engines.protocol import Advance, Sampling
 from jaxsim.errors import ModelError, unknown
 from jaxsim.loading import LoadedModel
 from jaxsim.parallel import devices
-from jaxsim.runner.engines import ENGINES
+from jaxsim.runner.engines import AUTO, ENGINES
 from jaxsim.version import __version__
 
 USUAL_PEOPLE = 100_000
@@ -61,7 +61,7 @@ def check_options(
 ) -> tuple[Options, list[str]]:
     """The options, and a warning for each that has no effect."""
     if engine not in ENGINES:
-        raise unknown("engine", str(engine), ENGINES)
+        raise unknown("engine", str(engine), [AUTO, *ENGINES])
     options = Options(
         engine,
         require_whole_number(

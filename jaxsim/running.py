@@ -13,18 +13,24 @@ from jaxsim.analysis.decision.budget import Budget
 from jaxsim.analysis.decision.settings import ComparisonSettings, read_settings
 from jaxsim.analysis.estimated_inputs import EstimatedInputs, name_draws, name_members
 from jaxsim.engines.event.engine import EventSimulator
-from jaxsim.engines.protocol import Sampling
+from jaxsim.engines.protocol import Histories, Sampling
 from jaxsim.errors import ModelWarning, join_names
 from jaxsim.formula.references import get_declaration
 from jaxsim.loading import LoadedModel, select_scenarios
+from jaxsim.lowering.scenario import Scenario
 from jaxsim.model import Model, ModelSource, open_model, publish_model
 from jaxsim.options import Options, check_options, track_progress
 from jaxsim.parallel import checkpoints
 from jaxsim.parallel.devices import find_devices, use_devices
+from jaxsim.process.process import BASE
 from jaxsim.result import Result
+from jaxsim.results.scenario_result import ScenarioResult
 from jaxsim.runner.driver import Driver, PsaResult, list_run_warnings
-from jaxsim.runner.engines import ENGINES, choose_engine
+from jaxsim.runner.engines import AUTO, ENGINES, choose_engine, name_engine
 from jaxsim.tables import ResultTables
+
+_PEOPLE_TO_CHECK = 4_000
+_SAMPLED_VALUES = 2**22  # of all variables and rows, from which their percentiles come
 
 
 def check(model: ModelSource) -> Model:
@@ -47,8 +53,7 @@ def check(model: ModelSource) -> Model:
     read_settings(loaded)
     in_cycles = {n: s for n, s in loaded.declared.items() if not cohort.unsupported(s)}
     if len(in_cycles) < len(loaded.declared):
-        processes = choose_engine("event", loaded.declared).prepare(loaded.declared)
-        EventSimulator(processes, Sampling()).check()
+        _check_by_simulating(loaded.declared)
     if in_cycles:
         driver = Driver(cohort, cohort.prepare(in_cycles), Sampling(takes_census=False))
         for message in list_run_warnings(driver, driver.run_one()):
@@ -56,10 +61,21 @@ def check(model: ModelSource) -> Model:
     return model if isinstance(model, Model) else publish_model(loaded)
 
 
+def _check_by_simulating(declared: Mapping[str, Scenario]) -> None:
+    """A person's values are known only as they are simulated."""
+    name = name_engine(AUTO, declared)
+    engine = choose_engine(name, declared)
+    if name == "event":
+        EventSimulator(engine.prepare(declared), Sampling()).check()
+        return
+    people = _PEOPLE_TO_CHECK + 2 * max(s.timeline.cohorts for s in declared.values())
+    Driver(engine, engine.prepare(declared), Sampling(people, takes_census=False)).run_one()
+
+
 def run(
     model: ModelSource,
     *,
-    engine: str = "cohort",
+    engine: str = "auto",
     people: int | None = None,
     replications: int = 1,
     draws: int | None = None,
@@ -76,7 +92,7 @@ def run(
     Args:
         model: A Model, a path, a bundled model's name, or a dict of sections.
         engine: "cohort" (expected values), "micro" (individuals in discrete time) or "event"
-            (individuals in continuous time).
+            (individuals in continuous time). "auto" takes the first of those that runs the model.
         people: Individuals simulated in each replication. Default: 100,000.
         replications: Number of times that the individuals are simulated afresh.
         draws: Number of parameter sets for probabilistic sensitivity analysis.
@@ -100,8 +116,9 @@ def run(
         ['base', 'A', 'B', 'AB']
     """
     loaded = open_model(model)
-    names = list(select_scenarios(loaded.declared, scenarios))
-    options, idle = check_options(engine, people, replications, draws, histories, seed, names)
+    chosen = select_scenarios(loaded.declared, scenarios)
+    engine = name_engine(engine, chosen)
+    options, idle = check_options(engine, people, replications, draws, histories, seed, [*chosen])
     path = None if checkpoint is None else Path(checkpoint)
     with use_devices(find_devices(devices)):
         job = options.record(loaded) | {"model": None}  # its contents count, and not its path
@@ -154,6 +171,16 @@ def _run_model(
         else {},
         shortfall=shortfall,
         lives=driver.replay(first_draw, options.histories) if options.histories else {},
+        sample=_sample_variables(driver, results[BASE]),
+    )
+
+
+def _sample_variables(driver: Driver, base: ScenarioResult) -> Mapping[str, Histories]:
+    if base.variables is None:
+        return {}
+    rows, _, variables = base.variables.shape
+    return driver.replay(
+        0, min(driver.sampling.people, max(2_000, _SAMPLED_VALUES // (rows * variables)))
     )
 
 

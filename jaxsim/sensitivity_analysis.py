@@ -7,25 +7,29 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from jaxsim import limits
 from jaxsim.analysis.decision.settings import read_settings
 from jaxsim.analysis.estimated_inputs import EstimatedInputs
 from jaxsim.analysis.sensitivity import elasticity
 from jaxsim.analysis.sensitivity.inputs import SPREAD, Input, list_inputs, set_by_quantile
-from jaxsim.analysis.sensitivity.outcome import SensitivityOutcome, pool_outcomes
+from jaxsim.analysis.sensitivity.outcome import SensitivityOutcome
+from jaxsim.analysis.sensitivity.sweep import Simulation
 from jaxsim.analysis.sensitivity.tables import SensitivityAnalysis
-from jaxsim.engines.cohort.scenarios import CohortModel
 from jaxsim.errors import ModelError, ModelWarning, join_names, locate_errors, suggest_name, unknown
 from jaxsim.loading import LoadedModel, select_scenarios
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.model import ModelSource, open_model
-from jaxsim.passes.cycles import find_obstacles
+from jaxsim.options import check_options
 from jaxsim.result import Result, open_result
+from jaxsim.runner.engines import ENGINES, choose_engine, name_engine
 from jaxsim.running import run
 from jaxsim.spec.calibration import FittedSpec
 
 Spans: TypeAlias = Mapping[str, tuple[float, float] | None]
 MOST_INPUTS, MOST_PAIRS = 1_000, 20
+USUAL_PEOPLE = 20_000  # fewer than in a run, since every setting shares their luck
 
 
 def sensitivity(
@@ -38,8 +42,11 @@ def sensitivity(
     threshold: float | None = None,
     scenarios: Sequence[str] | str | None = None,
     elasticities: bool = True,
+    engine: str = "auto",
+    people: int | None = None,
+    seed: int = 1,
 ) -> Result:
-    """Run a deterministic sensitivity analysis on the cohort engine.
+    """Run a deterministic sensitivity analysis.
 
     Args:
         model: A Model, a path, a bundled model's name, or a dict of sections.
@@ -51,13 +58,16 @@ def sensitivity(
         threshold: The value of a unit of effect. Default: the model's first.
         scenarios: Names of the scenarios to run. Default: those that compete.
         elasticities: Whether to add them. They take most of the time, as their gradient is
-            compiled.
+            compiled. A simulation has none.
+        engine: "cohort", "micro" or "event". "auto" takes the first of those that runs the model.
+        people: Individuals simulated at each setting, the same ones each time. Default: 20,000.
+        seed: Fixes their random numbers.
 
     Returns:
         A Result that also has `one_way`, `tornado`, `two_way`, `flips` and `elasticities`.
 
     Raises:
-        ModelError: The model or an option is invalid, or the cohort engine cannot run the model.
+        ModelError: The model or an option is invalid, or the engine cannot run the model.
 
     Example:
         >>> result = jaxsim.sensitivity("sick-sicker", vary={"c_B": (5e3, 2e4)}, elasticities=False)
@@ -66,23 +76,29 @@ def sensitivity(
     """
     model = _put_threshold_first(open_model(model), threshold)
     comparison = read_settings(model)
-    chosen = select_scenarios(
-        model.in_cycles, comparison.scenarios if scenarios is None else scenarios
+    declared = select_scenarios(
+        model.declared, comparison.scenarios if scenarios is None else scenarios
     )
+    engine = name_engine(engine, declared)
+    people = USUAL_PEOPLE if people is None and engine != "cohort" else people
+    options, _ = check_options(engine, people, 1, None, 0, seed, [*declared])
+    chosen = choose_engine(engine, declared).prepare(declared)
+    sampling = options.sampling._replace(takes_census=False)
+    simulation = None if engine == "cohort" else Simulation(ENGINES[engine], sampling)
     origin = model.document.origin
     with locate_errors(origin):
-        _refuse_event_only(chosen)
         measure = SensitivityOutcome.choose(
             outcome, discounted, read_settings(model, chosen), chosen
         )
         choice = _InputSelection(chosen, model.file.calibration.fitted, _read_spans(vary))
         every = list(choice.known.values())
         inputs, pairs = choice.select_one_way(), choice.select_two_way(two_way)
-    result = run(model, scenarios=list(chosen))
+    result = run(model, scenarios=list(chosen), engine=engine, people=people, seed=seed)
     unchanged = {
-        name: pool_outcomes(totals) for name, totals in CohortModel(chosen).run_numpy({}).items()
+        name: np.moveaxis(one.per_person.value[-1:], 0, -1)
+        for name, one in open_result(result).shown.items()
     }
-    analysis = SensitivityAnalysis(measure, inputs, pairs)
+    analysis = SensitivityAnalysis(measure, inputs, pairs, simulation)
     sensitivity_warnings = [f"{origin}: {message}" for message in analysis.warn_of_invalid()]
     for warning in sensitivity_warnings:
         warnings.warn(warning, ModelWarning, stacklevel=2)
@@ -106,7 +122,7 @@ def sensitivity(
         "two_way": analysis.tabulate_two_way(),
         "flips": analysis.tabulate_flips(),
         "elasticities": elasticity.tabulate_elasticities(measure, every, unchanged)
-        if elasticities
+        if elasticities and not simulation
         else None,
     }
     record = {**result.record, "command": "sensitivity", "sensitivity": asked}
@@ -114,16 +130,6 @@ def sensitivity(
     return Result(
         replace(open_result(result), record=record, warnings=messages, sensitivity=tables)
     )
-
-
-def _refuse_event_only(scenarios: Mapping[str, Scenario]) -> None:
-    for scenario in scenarios.values():
-        for obstacle in find_obstacles(scenario.declared):
-            raise ModelError(
-                "a sensitivity analysis needs the cohort engine, which cannot run this model: "
-                f"{obstacle}. Compare runs of the event engine instead: "
-                "jaxsim run --engine event --set NAME=VALUE"
-            )
 
 
 def _put_threshold_first(model: LoadedModel, threshold: float | None) -> LoadedModel:

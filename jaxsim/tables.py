@@ -6,7 +6,7 @@ on every engine. It is worked out when it is first read, and is None where it do
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -17,15 +17,17 @@ from jaxsim.analysis.decision.information import ValueOfInformation
 from jaxsim.analysis.decision.settings import ComparisonSettings
 from jaxsim.analysis.decision.simulation_noise import Shortfall
 from jaxsim.analysis.estimated_inputs import DrawnInput
-from jaxsim.engines.protocol import CycleHistories, EventHistories, Histories
+from jaxsim.engines.protocol import CycleHistories, EventHistories, Histories, PatientHistories
 from jaxsim.loading import LoadedModel
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.process.process import BASE
 from jaxsim.process.states import Move
 from jaxsim.results import epidemiology, frames
 from jaxsim.results.columns import join_scenarios
-from jaxsim.results.histories import tabulate_cycles, tabulate_events
+from jaxsim.results.histories import tabulate_cycles, tabulate_events, tabulate_patients
 from jaxsim.results.scenario_result import ScenarioResult
+from jaxsim.results.subgroups import tabulate_subgroups
+from jaxsim.results.variables import tabulate_variables
 from jaxsim.runner.driver import DroppedDraw, PsaResult
 
 TABLES: list[str] = []  # in the order in which they are written
@@ -53,6 +55,7 @@ class ResultTables:
     drawn_inputs: Mapping[str, DrawnInput] = field(default_factory=dict)
     shortfall: Shortfall | None = None  # where the draws have too few simulated people
     lives: Mapping[str, Histories] = field(default_factory=dict)
+    sample: Mapping[str, Histories] = field(default_factory=dict)  # for percentiles of variables
     sensitivity: Mapping[str, pd.DataFrame | None] = field(default_factory=dict)
 
     @property
@@ -120,12 +123,15 @@ class ResultTables:
 
     @register_table
     def histories(self) -> pd.DataFrame | None:
-        lives = {n: h for n, h in self.lives.items() if isinstance(h, CycleHistories)}
-        return (
-            self._join(lambda r: tabulate_cycles(r.scenario, lives[r.scenario.name]))
-            if lives
-            else None
-        )
+        def tabulate(result: ScenarioResult) -> pd.DataFrame | None:
+            match self.lives.get(result.scenario.name):
+                case CycleHistories() as lives:
+                    return tabulate_cycles(result.scenario, lives)
+                case PatientHistories() as lives:
+                    return tabulate_patients(result.scenario, lives)
+            return None
+
+        return self._join(tabulate)
 
     @register_table
     def agreement(self) -> pd.DataFrame | None:
@@ -195,7 +201,10 @@ class ResultTables:
 
     @register_table
     def subgroups(self) -> pd.DataFrame | None:
-        return self._join(frames.tabulate_subgroups, has_strata=False)
+        return self._join(
+            partial(tabulate_subgroups, comparator=self.shown[self.settings.comparator]),
+            has_strata=False,
+        )
 
     @register_table
     def uncertainty(self) -> pd.DataFrame | None:
@@ -203,12 +212,26 @@ class ResultTables:
 
     @register_table
     def events(self) -> pd.DataFrame | None:
-        lives = {n: h for n, h in self.lives.items() if isinstance(h, EventHistories)}
-        return (
-            self._join(lambda r: tabulate_events(r.scenario, lives[r.scenario.name]))
-            if lives
-            else None
-        )
+        def tabulate(result: ScenarioResult) -> pd.DataFrame | None:
+            lives = self.lives.get(result.scenario.name)
+            events = lives.events if isinstance(lives, PatientHistories) else lives
+            return (
+                tabulate_events(result.scenario, events)
+                if isinstance(events, EventHistories)
+                else None
+            )
+
+        return self._join(tabulate)
+
+    @register_table
+    def variables(self) -> pd.DataFrame | None:
+        def tabulate(result: ScenarioResult) -> pd.DataFrame | None:
+            sample = self.sample.get(result.scenario.name)
+            return (
+                tabulate_variables(result, sample) if isinstance(sample, PatientHistories) else None
+            )
+
+        return self._join(tabulate)
 
     @register_table
     def acceptability(self) -> pd.DataFrame | None:

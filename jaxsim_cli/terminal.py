@@ -36,7 +36,11 @@ TargetsOption: TypeAlias = Annotated[
     typer.Option(metavar="FILE", help="A targets file, or a .toml that declares a table."),
 ]
 EngineOption: TypeAlias = Annotated[
-    str, typer.Option(metavar="cohort|micro|event", help="The engine.")
+    str,
+    typer.Option(
+        metavar="auto|cohort|micro|event",
+        help="The engine. auto takes the first that runs the model.",
+    ),
 ]
 SeedOption: TypeAlias = Annotated[
     int, typer.Option(metavar="S", help="The same seed gives the same results.")

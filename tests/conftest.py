@@ -83,3 +83,13 @@ def recalculate(soffice, tmp_path_factory):
         }
 
     return run
+
+
+@pytest.fixture
+def quick_compiling():
+    """For small runs, whose compiling would take far longer than they do."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -24,7 +24,7 @@ from jaxsim.process.process import BASE
 from jaxsim.toolkit import Array, Floats, Mask, Namespace
 from jaxsim.toolkit.formulas import ColumnReference
 from jaxsim.toolkit.models import LoadedModel, Scenario, select_inherited
-from jaxsim.toolkit.runs import CohortModel, count_people, run_cohort
+from jaxsim.toolkit.runs import CohortModel, DatedAverages, count_people, run_cohort
 
 
 class ObjectiveShape(NamedTuple):
@@ -36,6 +36,7 @@ class ObjectiveShape(NamedTuple):
     layouts: tuple[Layout, ...]
     inputs: tuple[tuple[str, int], ...]  # and the rows of each
     outcomes: tuple[tuple[int, ...], ...]
+    dated_averages: DatedAverages
 
 
 class ObjectiveData(NamedTuple):
@@ -71,11 +72,17 @@ def compute_losses(
     """Pure. From [number, draw]: the loss, whether it is valid, and what it is made of."""
     values = data.values.evaluate(jnp, numbers)
     inputs = _split_inputs(jnp, shape, values + data.values.held[:, None])
+    dated = shape.dated_averages.solve(
+        lambda given: run_cohort(shape.layouts[0], data.arrays[0], inputs | given).averages,
+        numbers.shape[1],
+        is_traced=True,
+    )
+    inputs.update(dated)
     valid, parts = jnp.ones(numbers.shape[1], bool), []
     scenarios = zip(shape.layouts, shape.outcomes, data.arrays, data.sums, strict=True)
     for layout, outcomes, arrays, sums in scenarios:
         run = run_cohort(layout, arrays, inputs)
-        inputs |= run.averages  # which `base` finds, and the others read
+        inputs |= {**run.averages, **dated}  # which `base` finds, and the others read
         valid &= run.valid
         if sums is not None:
             people = count_people(jnp, run.shares, run.weight, layout.migrating)
@@ -127,7 +134,10 @@ class Objective:
             for scenario, part in zip(scenarios.values(), parts, strict=True)
         )
         self.shape = ObjectiveShape(
-            tuple(plan.layout for plan in plans), tuple(names.items()), positions
+            tuple(plan.layout for plan in plans),
+            tuple(names.items()),
+            positions,
+            self._cohorts.dated_averages,
         )
         arrays = tuple(plan.arrays for plan in plans)
         sums = tuple(part.sums if part else None for part in parts)

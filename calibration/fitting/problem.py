@@ -52,9 +52,12 @@ class CalibrationProblem:
         """Of a population that stops after the last target, if that saves much."""
         if list(self.measures.parts) != [BASE]:
             return None
-        timeline = self.measures.scenario.timeline
+        scenario, timeline = self.measures.scenario, self.measures.scenario.timeline
         cycles = self.measures.find_last_cycles(np.ones_like(self.held))[BASE] + 1
-        if not timeline.ages or timeline.count == "simpson" or cycles > 0.8 * timeline.rows:
+        rules = [scenario.get_counting(outcome).rule for outcome in scenario.outcomes.values()]
+        if not timeline.ages or "simpson" in rules or cycles > 0.8 * timeline.rows:
+            return None
+        if cycles <= timeline.report_row or any(scenario.scope.average_rows.values()):
             return None
         short = add_sections(self.model, {"time": {"cycles": cycles}}, [BASE])
         measures = Measures(short.in_cycles, self.targets)

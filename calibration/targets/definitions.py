@@ -3,8 +3,6 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from calibration.targets.table import SHARES
 from jaxsim import ModelError
 from jaxsim.toolkit import Mask, unknown
@@ -31,7 +29,7 @@ class TargetDefinition(NamedTuple):
     def denominator(self, is_in: Membership) -> Mask:
         """The people of whom it is a share, or who are at risk."""
         if self.measure == "survival" and not self.among:
-            return np.ones_like(is_in(LIVING))
+            return is_in(LIVING) | True
         if self.measure == "incidence":
             return is_in(LIVING) & is_in(self.among or LIVING) & ~is_in(self.state)
         return is_in(self.among or LIVING)

@@ -1,17 +1,18 @@
-"""Which of the event engine's people are in each state or group that a target may name.
+"""Which simulated people are in each state or group that a target may name.
 
 The names are those of the joint states and their groups, which the engines with cycles run on.
 """
 
+import operator
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from calibration.targets.definitions import OR_ITS_DEATH, Membership
 from jaxsim.passes.cycles import find_obstacles
-from jaxsim.passes.joint_states import list_dead_by_cause, list_joint_states, name_joint_state
+from jaxsim.passes.joint_space import list_dead_by_cause, list_joint_states, name_joint_state
 from jaxsim.process.observers import CAUSE_OF_DEATH, PersonValues, apply_events
 from jaxsim.process.variables import STATE
 from jaxsim.toolkit import Integers, Mask
@@ -35,12 +36,12 @@ class EventGroups:
 
         @cache
         def is_in(name: str) -> Mask:
-            members = np.zeros(len(values(STATE)), bool)
+            members = nobody = values(STATE) < 0  # by operators alone, which JAX can trace
             for profile in self.profiles[name]:
-                matches = np.isin(values(STATE), profile.states)
+                matches = reduce(operator.or_, (values(STATE) == s for s in profile.states), nobody)
                 for trait, value in profile.values.items():
                     matches &= values(trait) == value
-                members |= matches
+                members = members | matches
             return members
 
         return is_in
@@ -84,12 +85,17 @@ class EventGroups:
             for value, level in enumerate(trait.levels):
                 named[f"{trait.name} {level}"] = [_Profile(states.living, {trait.name: value})]
         for name in scenario.conditions:
-            named[name] = named[name + OR_ITS_DEATH] = [_Profile(states.living, {name: 1})]
+            named[name] = [_Profile(states.living, {name: 1})]
+            # Whoever dies of something else in the same cycle has had the event too.
+            named[name + OR_ITS_DEATH] = [_Profile(range(len(states.names)), {name: 1})]
         # The living are named in their combinations only if the model is small enough to have them.
-        list_joints = list_dead_by_cause if find_obstacles(scenario) else list_joint_states
+        has_history = any(trait.kind == "history" for trait in scenario.traits)
+        list_joints = (
+            list_dead_by_cause if has_history or find_obstacles(scenario) else list_joint_states
+        )
         for joint in list_joints(scenario) if scenario.traits else ():
             values = joint.values or {CAUSE_OF_DEATH: self._causes.index(joint.cause)}
             profile = named[name_joint_state(scenario, joint)] = [_Profile([joint.state], values)]
             if joint.cause:
-                named[joint.cause + OR_ITS_DEATH] = named[joint.cause] + profile
+                named[joint.cause + OR_ITS_DEATH] = named[joint.cause + OR_ITS_DEATH] + profile
         return named

@@ -1,4 +1,4 @@
-"""What the event engine says for each target.
+"""What the event engine, or a microsimulation of patients, says for each target.
 
 As on the other engines, people are counted as each cycle starts, and moves within the cycle.
 """

@@ -68,7 +68,7 @@ class ScenarioMeasures:
         if definition.measure in SHARES:
             definition.check_share(is_in)
             return weights(definition.numerator(is_in)), weights(definition.denominator(is_in))
-        moves = np.array(list(self.scenario.transitions), int).reshape(-1, 2)
+        moves = np.array(list(self.scenario.transitions | self.scenario.forced), int).reshape(-1, 2)
         ends = [self._build_membership(states) for states in moves.T]
         definition.check_moves(*ends)
         counted = tuple((a, b) for a, b in moves[definition.counts_move(*ends)].tolist())

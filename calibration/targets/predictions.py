@@ -8,6 +8,7 @@ import numpy as np
 from calibration.targets.event_measures import EventMeasures
 from calibration.targets.measures import ScenarioMeasures
 from calibration.targets.table import Targets
+from jaxsim.process.process import BASE
 from jaxsim.toolkit import Floats
 from jaxsim.toolkit.models import LoadedModel, select_scenarios
 from jaxsim.toolkit.runs import Driver, Options, choose_engine, list_run_warnings, track_progress
@@ -26,7 +27,7 @@ def predict(
     declared = select_scenarios(model.declared, list(rows))
     engine = choose_engine(options.engine, declared)
     scenarios = engine.prepare(declared)
-    measure = EventMeasures if options.engine == "event" else ScenarioMeasures
+    measure = ScenarioMeasures if scenarios[BASE].before_passes else EventMeasures
     parts = {
         name: measure(scenarios[name], targets.select(chosen)) for name, chosen in rows.items()
     }

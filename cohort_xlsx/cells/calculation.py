@@ -250,4 +250,5 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "GAMMALN": special.gammaln,
     "GAMMADIST": lambda x, shape, scale, _: special.gammainc(shape, x / scale),
     "NORMSDIST": special.ndtr,
+    "NORMSINV": special.ndtri,
 }

@@ -45,6 +45,7 @@ _COUNTS = {
     "start": "People count where they are at the start of each cycle.",
     "end": "People count where they are at the end of each cycle.",
     "all": "Every row counts for a whole cycle, the first and the last too.",
+    "life-table": "A cycle's values apply to the mean of the people in its row and the next.",
     "simpson": "Rows are weighted by Simpson's rule.",
     None: "Rows are weighted by the model's own formula.",
 }
@@ -75,7 +76,7 @@ def build_guide_sheet(
     sheet, base = Sheet(GUIDE, purpose, "guide", widths=_WIDTHS), scenarios[BASE]
     sheet.put_heading(model.name)
     sheet.put_formula(HEADER_ROW, 0, verdict, "verdict")
-    conventions = {"Counting": _COUNTS[base.timeline.count], **_CONVENTIONS}
+    conventions = {**_describe_counting(base), **_CONVENTIONS}
     if any(scenario.timeline.ages for scenario in scenarios.values()):
         conventions = {"Population": _POPULATION, **conventions}
     if model.overrides:
@@ -100,6 +101,20 @@ def build_guide_sheet(
                 sheet.links[row, 0] = label
         row += 2
     return sheet
+
+
+def _describe_counting(base: Scenario) -> dict[str, str]:
+    conventions = {"Counting": _COUNTS[base.timeline.count]}
+    for name, outcome in base.outcomes.items():
+        if outcome.counting:
+            conventions[f"Counting of {name}"] = _COUNTS[outcome.counting.rule]
+    if any(outcome.each_cycle for outcome in base.outcomes.values()):
+        conventions["Each cycle"] = "It is paid in full to whoever starts a cycle in the state."
+    if row := base.timeline.report_row:
+        conventions["Run-in"] = f"Outcomes and their discounting start in row {row}."
+    if base.spec.forced:
+        conventions["Forced moves"] = "They happen as a row begins, before it is valued."
+    return conventions
 
 
 def _list_sources(scenarios: Mapping[str, Scenario]) -> list[tuple[str, str]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cohort_xlsx.cells.expression import AGE, CYCLE, TIME_IN_STATE_AXIS, Block, Expr, anywhere_along
 from cohort_xlsx.cells.sheet import Names, Sheet, count_down
+from cohort_xlsx.traces.instants import ARRIVING, FORCED
 from cohort_xlsx.traces.outcomes import DISCOUNTING, OUTCOME, WEIGHTS
 from cohort_xlsx.traces.page import TIME, TraceSheet
 from cohort_xlsx.traces.people import HEADS, POPULATION
@@ -22,6 +23,8 @@ _ORDER = (
     TRACE,
     PREVALENCE,
     CHANCES,
+    ARRIVING,
+    FORCED,
     POPULATION,
     PROCEDURE,
     WEIGHTS,

@@ -22,8 +22,9 @@ from cohort_xlsx.traces.page import NEXT_CLOCKS
 from cohort_xlsx.traces.people import PopulationColumns
 from cohort_xlsx.translate.labels import quote_source
 from cohort_xlsx.translate.operators import compare
+from jaxsim.process.variables import TIME_IN_STATE
 from jaxsim.toolkit import Mask
-from jaxsim.toolkit.formulas import Formula, Name
+from jaxsim.toolkit.formulas import Call, Formula, Name
 
 WEIGHTS, DISCOUNTING, OUTCOME = "Weights", "Discounting", "Outcome"
 
@@ -40,14 +41,15 @@ class OutcomeColumns:
         self.name, self.people, self.trace, self.page = name, people, people.trace, people.page
         page, self.section = people.page, f"{OUTCOME}: {name}"
         self.outcome = page.scenario.outcomes[name]
-        weights = page.timeline.weights
-        years = page.translate(weights) * page.cycle_years
-        rule = f"count = '{page.timeline.count}'" if page.timeline.count else quote_source(weights)
+        self.counting = counting = page.scenario.get_counting(self.outcome)
+        years = page.translate(counting.weights) * page.cycle_years
+        rule = f"count = '{counting.rule}'" if counting.rule else quote_source(counting.weights)
         self.years = page.keep(WEIGHTS, "Years that the row counts for", years, rule, axes={CYCLE})
         self.discount = self._write_discount_factor(self.outcome.discount, page.clocks["time"])
         # Ages can be summed first only if all are weighted and discounted alike.
         self.axes = self.years.axes | self.discount.axes
         now = self._value_states() + self._value_entry() + self._value_procedures(treated)
+        now += self._value_cycle_starts() + self._value_forced_moves()
         moved = self._value_moves()
         plain = discounted = self._keep("Undiscounted", now + moved, always=True)
         if self.discount != ONE:
@@ -66,7 +68,9 @@ class OutcomeColumns:
     def _write_summary(self, way: str, by_cycle: Expr) -> tuple[Expr, Expr]:
         page, total_entrants = self.page, self.people.total_entrants
         summed = call("SUM", span_block(by_cycle)) if isinstance(by_cycle, Block) else ZERO
-        if not page.timeline.ages:
+        if page.timeline.report_row and not page.timeline.ages:
+            summed *= self.people.weight
+        elif not page.timeline.ages:
             per_person = page.keep(self.section, f"Per person, {way}", summed)
             return per_person, per_person * total_entrants
         total = page.keep(self.section, f"Total, {way}", summed)
@@ -92,16 +96,66 @@ class OutcomeColumns:
     def _value_states(self) -> Expr:
         """A row with no weight needs no values, so a table may stop short of it."""
         page, trace = self.page, self.trace
-        idle = {"start": page.last, "end": 0}.get(page.timeline.count or "", -1)
-        counted = page.present & (page.row != idle)
+        idle = {"start": page.last, "life-table": page.last, "end": page.timeline.report_row}
+        counted = page.present & (page.row != idle.get(self.counting.rule or "", -1))
+        counted &= page.row >= page.timeline.report_row
         products = []
         for state, formula in self.outcome.state.items():
             label = f"A year in {trace.names[state]}"
             value = trace.value(self.section, label, formula, counted, state)
             products.append(self.people.list_factors(state, value))
         yearly = self._sum("A year in the row's states", products, counted)
-        has_no_weight = ZERO if page.timeline.count else compare(self.years, "==", 0)
+        if self.counting.is_life_table:
+            yearly += self._value_cycle_ends(counted)
+        has_no_weight = ZERO if self.counting.rule else compare(self.years, "==", 0)
         return choose(has_no_weight, 0, self.years * yearly)
+
+    def _value_cycle_ends(self, counted: Mask) -> Expr:
+        """The row's own values, for the states in which people end its cycle."""
+        page, trace, products = self.page, self.trace, []
+        a_cycle_on = {TIME_IN_STATE: Call("+", (Name(TIME_IN_STATE), Name("cycle_years")))}
+        for state, formula in self.outcome.state.items():
+            name, arrived = trace.names[state], page.add_up(trace.arrivals[state])
+            value = trace.value(self.section, f"A year in {name}", formula, counted, state)
+            if TIME_IN_STATE_AXIS in value.axes:
+                later = page.scope.substitute(formula, a_cycle_on)
+                later_value = trace.value(
+                    self.section, f"A year in {name}, a cycle on", later, counted, state
+                )
+                stayed = trace.write_expected(trace.continuing[state], later_value)
+                worth = stayed + arrived * trace.translate(formula, state, new=True)
+            else:
+                ending = trace.write_expected(trace.continuing[state]) + arrived
+                worth = (
+                    page.keep(
+                        self.section,
+                        f"{name} as the cycle ends",
+                        ending,
+                        axes=page.frame,
+                        where=counted,
+                    )
+                    * value
+                )
+            products.append([self.people.scale, worth])
+        return self._sum("A year in the states that the cycle ends in", products, counted)
+
+    def _value_cycle_starts(self) -> Expr:
+        page, trace, products = self.page, self.trace, []
+        for state, formula in self.outcome.each_cycle.items():
+            label = f"A cycle started in {trace.names[state]}"
+            value = trace.value(self.section, label, formula, page.moving, state)
+            products.append(self.people.list_factors(state, value))
+        return self._sum("For starting the cycle", products, page.moving)
+
+    def _value_forced_moves(self) -> Expr:
+        page, trace, products = self.page, self.trace, []
+        for move, flow in trace.instants.flows.items():
+            if formula := self.outcome.move.get(move):
+                value = trace.value(
+                    self.section, f"One {flow.label}, forced", formula, page.present, *move
+                )
+                products.append([self.people.scale, *trace.sum_over_time_in_state(flow, value)])
+        return self._sum("On forced moves", products, page.present)
 
     def _value_entry(self) -> Expr:
         page, trace, people, formula = self.page, self.trace, self.people, self.outcome.start
@@ -110,12 +164,13 @@ class OutcomeColumns:
         scenario, terms = page.scenario, []
         is_new = scenario.population.migration is None
         states = [s for s in range(len(trace.names)) if s in scenario.start or s == scenario.rest]
+        states += [to for to in dict.fromkeys(to for _, to in scenario.forced) if to not in states]
         for state in states if is_new else trace.living:
             value = trace.translate(formula, state, new=is_new)
             if TIME_IN_STATE_AXIS in value.axes:
                 label = f"On entry in {trace.names[state]}"
                 value = trace.value(self.section, label, formula, people.may_join, state)
-            terms.append(trace.write_expected(trace.split[state], value))
+            terms.append(trace.write_expected(trace.offered[state], value))
         is_alike = is_new and "state" not in formula.uses
         each = trace.translate(formula, states[0], new=True) if is_alike else page.add_up(terms)
         entry = page.keep(
@@ -166,7 +221,8 @@ class OutcomeColumns:
         if (rate := page.translate(formula)) == ZERO:
             return ONE
         rate = page.keep(DISCOUNTING, f"Discount rate{when}: {written}", rate)
-        return page.keep(DISCOUNTING, f"Discount factor{when}: {written}", (ONE + rate) ** -time)
+        years = time - page.timeline.report_time
+        return page.keep(DISCOUNTING, f"Discount factor{when}: {written}", (ONE + rate) ** -years)
 
     def _write_next_discount(self) -> Expr:
         """Those who age out of a population make a last move, into an age that no column has."""

@@ -43,7 +43,7 @@ class PopulationColumns:
             self.weight = page.add_block(POPULATION, "People at the start", (), always=True).define(
                 size
             )
-            self.total_entrants = self.weight
+            self.total_entrants = self._count_reported() or self.weight
             return
         self.entered = page.add_block(
             POPULATION, "People who enter", page.frame, page.entering, always=True
@@ -58,7 +58,7 @@ class PopulationColumns:
         self.weight.define(self.entered, page.row == 0).define(self.entered + added, page.entering)
         self.weight.define(page.read_previous(self.weight) + added)
         total_entrants = call("SUM", span_block(self.entered)) + immigrants
-        self.total_entrants = page.keep(
+        self.total_entrants = self._count_reported() or page.keep(
             POPULATION, "People ever in the model", total_entrants, always=True
         )
         self.heads = [
@@ -88,6 +88,18 @@ class PopulationColumns:
             terms.append(page.sum_along(AGE, self.list_factors(state, rate), page.moving))
         births = page.add_up(terms) * page.cycle_years
         return page.keep(POPULATION, "Births", births, axes={CYCLE}, where=page.moving, always=True)
+
+    def _count_reported(self) -> Block | None:
+        """After a run-in: those who are alive as it ends, and those who come later."""
+        page, alive, row = self.page, self.trace.alive, self.page.timeline.report_row
+        if not row:
+            return None
+        where = (page.row == row) | ((page.row > row) & self.may_join)
+        counted = page.add_block(POPULATION, "People who start to count", page.frame, where)
+        counted.define(self.weight * alive, page.row == row).define(self.new_entrants * alive)
+        return page.keep(
+            POPULATION, "People who count", call("SUM", span_block(counted)), always=True
+        )
 
     def _write_migration(self) -> tuple[Expr, Expr]:
         """What migrants, who take the mix of the living, add to the weight; and all who come."""

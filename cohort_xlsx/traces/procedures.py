@@ -1,6 +1,6 @@
 """A procedure: who comes forward, how many the capacity serves, and whom it cures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cohort_xlsx.cells.expression import CYCLE, ONE, ZERO, Block, Expr, choose
 from cohort_xlsx.traces.people import PopulationColumns
@@ -15,6 +15,11 @@ def offer(procedure: Procedure, strata: Sequence[PopulationColumns]) -> list[dic
     section = f"{PROCEDURE}: {procedure.name}"
     demands = [_write_demand(procedure, section, people) for people in strata]
     served = _write_share_served(procedure, section, strata, demands)
+    if procedure.targets:
+        return [
+            _treat_at_once(procedure, section, people, demand, served)
+            for people, demand in zip(strata, demands, strict=True)
+        ]
     return [
         {
             state: _treat(procedure, section, people, state, probability * served)
@@ -26,7 +31,7 @@ def offer(procedure: Procedure, strata: Sequence[PopulationColumns]) -> list[dic
 
 def _write_demand(procedure: Procedure, section: str, people: PopulationColumns) -> dict[int, Expr]:
     trace, probabilities = people.trace, {}
-    for state in trace.living:
+    for state in procedure.targets or trace.living:
         label = f"Chance of coming forward ({trace.names[state]})"
         probabilities[state] = trace.value(
             section, label, procedure.demand, people.page.moving, state
@@ -66,6 +71,7 @@ def _write_share_served(
 def _treat(
     procedure: Procedure, section: str, people: PopulationColumns, state: int, probability: Expr
 ) -> Block:
+    assert procedure.to is not None
     page, trace = people.page, people.trace
 
     def keep(label: str, formula: Expr) -> Block:
@@ -78,4 +84,32 @@ def _treat(
     )
     trace.untreated[state] = keep("Share not cured", trace.untreated[state] - cured)
     trace.arrivals[procedure.to].append(trace.write_expected(cured, ONE - trace.sum_deaths(state)))
+    return treated
+
+
+def _treat_at_once(
+    procedure: Procedure,
+    section: str,
+    people: PopulationColumns,
+    demand: Mapping[int, Expr],
+    served: Expr,
+) -> dict[int, Block]:
+    """The treated change their joint state before the row is valued."""
+    page, trace = people.page, people.trace
+    shares: list[list[Expr]] = [[share] for share in trace.untreated]
+    treated = {}
+    for state, probability in demand.items():
+        name = trace.names[state]
+        share = trace.untreated[state] * probability * served
+        treated[state] = page.keep(section, f"Share treated ({name})", share, where=page.moving)
+        success = trace.value(
+            section, f"Chance of success ({name})", procedure.success, page.moving, state
+        )
+        shares[state].append(-treated[state])
+        for target, chance in zip(procedure.targets[state], (ONE - success, success), strict=True):
+            shares[target].append(treated[state] * chance)
+    for state, terms in enumerate(shares):
+        if terms[1:]:
+            block = page.add_block(section, f"{trace.names[state]}, afterwards", terms[0].axes)
+            trace.untreated[state] = block.define(page.add_up(terms), page.moving).define(terms[0])
     return treated

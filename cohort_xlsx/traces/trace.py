@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from operator import mul
 
-from cohort_xlsx.cells.expression import CYCLE, ONE, TIME_IN_STATE_AXIS, ZERO, Block, Expr, choose
+from cohort_xlsx.cells.expression import CYCLE, ONE, TIME_IN_STATE_AXIS, ZERO, Block, Expr
+from cohort_xlsx.traces.averages import write_average
+from cohort_xlsx.traces.instants import InstantColumns
 from cohort_xlsx.traces.page import TraceSheet
 from cohort_xlsx.translate.labels import quote_source
-from cohort_xlsx.translate.operators import compare
-from cohort_xlsx.translate.translation import WORKINGS, Subject
+from cohort_xlsx.translate.translation import Subject
 from jaxsim.process.states import Move
 from jaxsim.toolkit import Mask
 from jaxsim.toolkit.formulas import Formula
@@ -41,12 +42,16 @@ class TraceColumns:
                 share.define(page.sum_along(TIME_IN_STATE_AXIS, self.split[-1:]))
             else:
                 self.split.append(share)
-        self.untreated = list(self.split)
+        self.instants = InstantColumns(self)
+        self.offered = self.instants.force_moves()  # as procedures find them
+        self.untreated = list(self.offered)
         self.arrivals: list[list[Expr]] = [[] for _ in self.names]
+        self.continuing: list[Expr] = []  # into the next row, with their time in state
         self.staying: list[Block] = []
-        self.alive = page.keep(TRACE, "Alive", page.add_up([self.shares[s] for s in self.living]))
+        alive = [self.write_expected(self.offered[state]) for state in self.living]
+        self.alive = page.keep(TRACE, "Alive", page.add_up(alive))
         for name in averages:
-            page.average(name).define(self._average(name))
+            write_average(self, name)
 
     @cached_property
     def everyone(self) -> Block:
@@ -102,12 +107,20 @@ class TraceColumns:
         )
 
     def close(self) -> None:
-        page = self.page
+        page, states = self.page, self.scenario.states
+        self.untreated = self.instants.close(self.untreated)
+        kept: list[list[Expr]] = [[] for _ in self.names]
         for move, probability in self.probabilities.items():
-            self.arrivals[move[1]].append(self.write_expected(self.get_at_risk(move), probability))
-        for state, share in enumerate(self.split):
-            stayed = self.untreated[state] * self._write_staying(state)
-            share.define(self._start(state), page.entering)
+            if states.keeps_clock(move) and TIME_IN_STATE_AXIS in self.split[move[1]].axes:
+                kept[move[1]].append(self.get_at_risk(move) * probability)
+            else:
+                self.arrivals[move[1]].append(
+                    self.write_expected(self.get_at_risk(move), probability)
+                )
+        for state, share in enumerate(self.instants.arriving):
+            stayed = page.add_up([self.untreated[state] * self._write_staying(state), *kept[state]])
+            self.continuing.append(stayed)
+            share.define(self.write_start(state), page.entering)
             if TIME_IN_STATE_AXIS in share.axes:
                 share.define(page.read_previous(stayed), page.stays > 0)
                 stayed = ZERO
@@ -146,10 +159,12 @@ class TraceColumns:
         self.staying.append(page.keep(CHANCES, label, probability, where=page.moving, always=True))
         return self.staying[-1]
 
-    def _start(self, state: int) -> Expr:
+    def write_start(self, state: int) -> Expr:
         scenario = self.scenario
         if state == scenario.rest:
-            return ONE - self.page.add_up([self.split[other] for other in scenario.start])
+            return ONE - self.page.add_up(
+                [self.instants.arriving[other] for other in scenario.start]
+            )
         if state in scenario.start:
             return self.translate(scenario.start[state], state, new=True)
         return ZERO
@@ -162,27 +177,24 @@ class TraceColumns:
             formula for procedure in scenario.procedures for formula in procedure.formulas
         ]
         values: list[tuple[int, Expr]] = [(move[0], p) for move, p in self.probabilities.items()]
+        values += [(move[0], self.translate(f, *move)) for move, f in scenario.forced.items()]
         for outcome in scenario.outcomes.values():
+            values += [(state, self.translate(f, state)) for state, f in outcome.each_cycle.items()]
             of_living += outcome.procedure.values()
             of_living += [outcome.start] if outcome.start and population.migration else []
             values += [(state, self.translate(f, state)) for state, f in outcome.state.items()]
             moves = outcome.move.items()
-            values += [(m[0], self.translate(f, *m)) for m, f in moves if m in self.probabilities]
+            values += [
+                (m[0], self.translate(f, *m))
+                for m, f in moves
+                if m in self.probabilities or m in scenario.forced
+            ]
         values += [(s, self.translate(formula, s)) for formula in of_living for s in self.living]
-        return {state for state, value in values if TIME_IN_STATE_AXIS in value.axes}
-
-    def _average(self, name: str) -> Expr:
-        """Where nobody is alive, each living state counts the same."""
-        page, formula = self.page, self.scenario.scope.averages[name]
-        weighted, plain = [], []
-        for state in self.living:
-            label = f"{quote_source(formula)} ({self.names[state]})"
-            value = self.value(WORKINGS, label, formula, page.present, state)
-            weighted.append(self.write_expected(self.split[state], value))
-            plain.append(
-                self.translate(formula, state, new=True)
-                if TIME_IN_STATE_AXIS in value.axes
-                else value
-            )
-        mean = page.add_up(weighted) / self.alive
-        return choose(compare(self.alive, ">", 0), mean, page.add_up(plain) / len(plain))
+        timed = {state for state, value in values if TIME_IN_STATE_AXIS in value.axes}
+        if timed and any(procedure.targets for procedure in scenario.procedures):
+            return {*timed, *self.living}
+        made = [*self.probabilities, *scenario.forced]
+        linked = {s for move in made if scenario.states.keeps_clock(move) for s in move}
+        return timed | {
+            s for s in linked if any(scenario.states.keeps_clock((s, t)) for t in timed)
+        }

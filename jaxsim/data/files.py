@@ -88,7 +88,12 @@ def explain_unused_encoding(data: bytes, encoding: str) -> str:
 
 
 def list_layouts(
-    data: bytes, *, sheet: str | None, encoding: str | None, words: Iterable[str]
+    data: bytes,
+    *,
+    sheet: str | None,
+    encoding: str | None,
+    words: Iterable[str],
+    most_rows: int = limits.TABLE_ROWS,
 ) -> list[FileLayout]:
     if data.startswith(_ZIP):
         return _read_sheets(data, sheet)
@@ -98,7 +103,7 @@ def list_layouts(
         raise ModelError("'sheet' is given, but this is not an xlsx file")
     text = decode(data, encoding, words).rstrip("\x1a")
     lines = max(text.count("\n"), text.count("\r"))
-    limits.refuse_above(limits.TABLE_ROWS, lines - 1, "rows in a table")
+    limits.refuse_above(most_rows, lines - 1, "rows in a table")
     delimiters = [mark for mark in ",;\t|" if mark in text] or [","]
     return [FileLayout(partial(_read_delimited, text, mark), mark) for mark in delimiters]
 

@@ -166,17 +166,24 @@ def read_table(
     decimal: str | None = None,
     words: Iterable[str] = (),
     advice: str = "Rename the column that is meant",
+    is_of_records: bool = False,
 ) -> DataSheet:
     """Read a table whose header has the columns `wanted`, and whose cells may hold `words`."""
     names = [normalise_header(name) for name in wanted]
+    most_rows = limits.RECORDS if is_of_records else limits.TABLE_ROWS
     if isinstance(source, pd.DataFrame):
+        limits.refuse_above(most_rows, len(source), "rows in a table")
         table = _read_frame(source, names)
         given = {"sheet": sheet, "encoding": encoding}
         notes = [f"'{key}' does not apply to a DataFrame" for key in given if given[key]]
         return replace(table, decimal=decimal, notes=[*table.notes, *notes])
     with locate_errors(str(source)):
-        data = files.read_bytes(source, limits.TABLE_BYTES)
-        options = files.list_layouts(data, sheet=sheet, encoding=encoding, words=[*words, *wanted])
+        data = files.read_bytes(
+            source, limits.RECORD_BYTES if is_of_records else limits.TABLE_BYTES
+        )
+        options = files.list_layouts(
+            data, sheet=sheet, encoding=encoding, words=[*words, *wanted], most_rows=most_rows
+        )
         reading, line = _find_header(options, names, advice)
         origin = f"{source}, sheet '{reading.sheet}'" if reading.sheet else str(source)
         table = _read_rows(reading, line, origin, hashlib.sha256(data).hexdigest())
@@ -187,7 +194,6 @@ def read_table(
 
 
 def _read_frame(frame: pd.DataFrame, wanted: list[str]) -> DataSheet:
-    limits.refuse_above(limits.TABLE_ROWS, len(frame), "rows in a table")
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()

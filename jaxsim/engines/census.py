@@ -45,18 +45,26 @@ class CensusGrid:
         self._age = np.maximum(np.floor(time + timeline.start_age[:, None]), 0).astype(int)
         self._year, self.years = np.zeros_like(self._age), None
         firsts: Integers = np.unique(self._age)
-        if timeline.ages:
+        oldest = timeline.ages[1] if timeline.ages else None
+        if timeline.has_many_ages:
             firsts, self._year = process.population.age_bands, np.floor(time).astype(int)
+            if (records := process.population.records) and records.age is not None:
+                firsts, oldest = (
+                    records.age.min(keepdims=True).astype(int),
+                    int(records.age.max() + time.max()),
+                )
+                self._age = firsts + self._year  # so that rates are compared year by year
             first = 1 if timeline.start_year is None else timeline.start_year
             self.years = [f"{first + year:g}" for year in range(self._year.max() + 1)]
         self._band = np.searchsorted(firsts, self._age, side="right") - 1
-        ends = [*firsts[1:], timeline.ages[1] + 1] if timeline.ages else firsts + 1
+        ends = firsts + 1 if oldest is None else [*firsts[1:], oldest + 1]
         self.bands = list(zip(firsts, ends, strict=True))[: self._band.max() + 1]
         self.horizon = float((calendar.ends - calendar.enters).max())
         self._source, self._share = np.arange(len(periods)), np.ones(len(periods))
         if by_cycle:
             self._source = np.searchsorted(calendar.rows, self._source, side="right") - 1
             self._share = periods.widths / timeline.cycle_years
+        self._share = self._share * (periods.middles > timeline.report_time)
 
     def sum_by_band(self, values: Floats, weights: Floats | None = None) -> Floats:
         """From [cohort, period, ...] and any weights [cohort] to [stratum, year, band, ...]."""
@@ -96,9 +104,11 @@ def find_margins(process: Process, values: Mapping[str, Integers]) -> Floats:
 def integrate_over_bins(factor: RiskFactor, values: Iterable[Floats]) -> Floats:
     """From its values at `BIN_POSITIONS`: its mean, and the share above each cut between groups."""
     sums: Array = 0.0
-    for ends in pairwise(values):
+    for number, ends in enumerate(pairwise(values)):
         low, high = np.minimum(*ends), np.maximum(*ends)
         top = high + 1e-12
         above = (np.clip((top - cut) / (top - low), 0, 1) for cut in factor.bounds[1:-1])
-        sums = sums + np.stack([(low + high) / 2, *above])
+        # A curve without bounds soars at the very ends, so it is read between them.
+        mean = (low + high) / 2 if factor.is_even else ends[1 - number % 2]
+        sums = sums + np.stack([mean, *above])
     return sums / (len(BIN_POSITIONS) - 1)

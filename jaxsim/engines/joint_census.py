@@ -5,6 +5,7 @@ The years lived in a cycle are the mean of the people at its two ends, whatever 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,13 +26,12 @@ from jaxsim.engines.census import (
 )
 from jaxsim.engines.protocol import Inputs
 from jaxsim.engines.totals import Subgroups, Totals
-from jaxsim.formula.scope import Formula
+from jaxsim.formula.scope import Formula, Scope
 from jaxsim.location import key_path
 from jaxsim.passes.folding import Plan, fold_state_values
 from jaxsim.process.events import Event
 from jaxsim.process.outcomes import Outcome
 from jaxsim.process.process import AnyProcess
-from jaxsim.process.states import Move
 from jaxsim.process.variables import STATE
 
 
@@ -49,22 +49,32 @@ def add_subgroup_outcomes(process: AnyProcess) -> AnyProcess:
         return process
     scope, members, added = process.scope, process.joint.members, dict[Hashable, Outcome]()
     people = Outcome(scope.formula(0.0), start=scope.formula(1.0))
+    if row := process.timeline.report_row:
+        present = dict.fromkeys(process.states.living, scope.formula(f"cycle == {row}"))
+        people = replace(people, start=scope.formula(f"cycle > {row}"), each_cycle=present)
     for trait in process.declared.attributes:
         for level, text in enumerate(trait.levels):
             states = {n for n, joint in enumerate(members) if joint.values.get(trait.name) == level}
+            select = partial(_select_level, scope, trait.name, text)
             for name, whole in [(None, people), *process.outcomes.items()]:
                 start = whole.start
-                added[_Subgroup(trait.name, level, name)] = Outcome(
-                    whole.discount,
-                    {state: value for state, value in whole.state.items() if state in states},
-                    {move: value for move, value in whole.move.items() if move[0] in states},
-                    start and scope.switch(trait.name, {text: start}, start.location),
+                added[_Subgroup(trait.name, level, name)] = replace(
+                    whole,
+                    state={s: value for s, value in whole.state.items() if s in states},
+                    move={move: value for move, value in whole.move.items() if move[0] in states},
+                    each_cycle={s: value for s, value in whole.each_cycle.items() if s in states},
+                    start=start and select(start),
+                    procedure={key: select(value) for key, value in whole.procedure.items()},
                 )
     outcomes = [*process.rewards.values(), *added.values()]
     width = sum(len(o.state) + len(o.move) + len(members) * bool(o.start) for o in outcomes)
     if process.timeline.rows * process.timeline.cohorts * width > limits.CELLS:
         return process
     return replace(process, auxiliary={**process.auxiliary, **added})
+
+
+def _select_level(scope: Scope, attribute: str, level: str, value: Formula) -> Formula:
+    return scope.switch(attribute, {level: value}, value.location)
 
 
 class JointCensus:
@@ -84,7 +94,10 @@ class JointCensus:
         held = np.array([process.is_living, *(values[name] == 1 for name in declared.conditions)])
         self._by_state = held[:, None] * self._margins  # [cause, margin, state]
         moves = [plan.layout.moves[number] for number in plan.layout.counted_moves]
-        self._by_move = self._classify_moves(moves)
+        events = [process.moves[move] for move in moves]
+        self._by_move = self._classify_moves(
+            events + [e for e in process.events if e.timing == "forced"]
+        )
         self._recurrences = [e for e in declared.events if e.is_recurrence and e.is_possible]
         formulas = [process.joint.translate(self._guard(e), 0.5) for e in self._recurrences]
         for factor in declared.risk_factors:
@@ -124,7 +137,9 @@ class JointCensus:
         outcomes = self.process.outcomes.values()
         sums = parts[is_subgroup].reshape(-1, 1 + len(outcomes), *parts.shape[1:])
         # The joint states of the dead have no attributes.
-        sums[:, 1:][:, [not self.process.is_living[list(o.state)].all() for o in outcomes]] = np.nan
+        sums[:, 1:][
+            :, [not self.process.is_living[[*o.state, *o.each_cycle]].all() for o in outcomes]
+        ] = np.nan
         return Subgroups(sums[:, 0, 0], sums[:, 1:])
 
     def _drop_subgroup_outcomes(self, totals: Totals) -> Totals:
@@ -139,17 +154,18 @@ class JointCensus:
         rate = recurrence.formula
         return self.declared.scope.switch(str(recurrence.cause), {1: rate}, rate.location)
 
-    def _classify_moves(self, moves: Sequence[Move]) -> Floats:
+    def _classify_moves(self, events: Sequence[Event]) -> Floats:
         """[cause, measure, margin, move]."""
-        causes = [None, *self.declared.conditions]
-        counted = np.zeros((len(causes), 4, 1, len(moves)))
-        for number, move in enumerate(moves):
-            event = self.process.moves[move]
-            counted[causes.index(event.cause), FIRST, 0, number] = event.is_onset
-            counted[[0, causes.index(event.cause)], DEATH, 0, number] = not self.process.is_living[
-                move[1]
-            ]
-        return counted * self._margins[:, [source for source, _ in moves]]
+        assert self.process.joint
+        conditions, members = self.declared.conditions, self.process.joint.members
+        causes = [None, *conditions]
+        counted = np.zeros((len(causes), 4, 1, len(events)))
+        for number, event in enumerate(events):
+            cause, source = causes.index(event.cause), members[event.state or 0]
+            is_relapse = event.cause and source.values.get(conditions[event.cause].lost or "")
+            counted[cause, RECURRENT if is_relapse else FIRST, 0, number] = event.is_onset
+            counted[[0, cause], DEATH, 0, number] = event.to not in self.process.states.living
+        return counted * self._margins[:, [event.state or 0 for event in events]]
 
     def _count(self, totals: Totals, weight: Floats, values: Sequence[Floats]) -> Census:
         timeline, grid, shares = self.process.timeline, self.grid, totals.shares
@@ -169,7 +185,7 @@ class JointCensus:
             counts = project(self._by_move, weight * totals.flows)
             counts[:, :, :, :, YEARS] = project(self._by_state, years)
             for cause, events in recurrent.items():
-                counts[:, :, :, cause, RECURRENT] = project(self._margins, events)
+                counts[:, :, :, cause, RECURRENT] += project(self._margins, events)
             return counts
 
         risks = [(years * self.process.is_living[:, None]).sum(axis=2)]

@@ -30,6 +30,12 @@ class Batch(NamedTuple):
     inputs: Mapping[str, Inputs]  # by scenario
     is_wanted: Mask  # the others only keep the batch to its usual size
     skipped: Collection[str] = ()  # scenarios whose totals are not wanted
+    shares_luck: bool = False  # every draw then follows the people of draw 0
+
+    @property
+    def luck(self) -> Integers:
+        """The numbers that key each draw's people."""
+        return self.draws * (not self.shares_luck)
 
 
 POINT = Batch(np.zeros(1, int), {}, np.ones(1, bool))
@@ -52,9 +58,24 @@ class EventHistories(NamedTuple):
     event: Array  # its label
     state: Integers  # after it
     traits: Mapping[str, Integers]  # the attributes and bins
+    start_age: Floats | None = None  # where it is not that of the cohort
 
 
-Histories: TypeAlias = CycleHistories | EventHistories
+class PatientHistories(NamedTuple):
+    """Arrays over some people."""
+
+    cohort: Integers
+    start_age: Floats
+    record: Integers | None
+    traits: Mapping[str, Integers]  # the attributes and bins
+    rows: Mapping[
+        str, Array
+    ]  # [person, row]: the state, or -1 outside the model, and each variable
+    weight: Floats  # [row, cohort]: the real people for whom each stands
+    events: EventHistories | None  # in continuous time
+
+
+Histories: TypeAlias = CycleHistories | EventHistories | PatientHistories
 
 
 class Simulator(Protocol):
@@ -86,7 +107,7 @@ class Simulator(Protocol):
         """Give the cause for each of some draws that are invalid in a scenario."""
 
     def replay(self, batch: Batch, people: int) -> Mapping[str, Histories]:
-        """Give the lives of each scenario's first people, in a batch of one draw."""
+        """Give the lives of some of each scenario's people, in a batch of one draw."""
 
 
 class Engine(Protocol):

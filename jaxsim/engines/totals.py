@@ -20,7 +20,10 @@ class Subgroups(NamedTuple):
 
 
 class SamplingError(NamedTuple):
-    """Of one draw. Values are per person, [stratum, outcome, undiscounted and discounted, ...]."""
+    """Values are per person, [stratum, outcome, undiscounted and discounted, ...].
+
+    With several draws, the batches of each follow those of the one before.
+    """
 
     errors: Floats  # [..., batch]: their squares sum to the variance
     replications: Floats | None  # [..., replication], if there are several
@@ -32,16 +35,24 @@ class SamplingError(NamedTuple):
 class Approximations(NamedTuple):
     capped: int = 0  # lives that were stopped at the most events
     negative: Mapping[str, float] = {}  # the cumulative hazard taken as 0, by key of the file
+    lost_migrants: float = 0.0  # for want of simulated people alive in their cohort
 
     def merge(self, other: "Approximations") -> "Approximations":
         worst = {key: max(mass, self.negative.get(key, 0)) for key, mass in other.negative.items()}
-        return Approximations(self.capped + other.capped, {**self.negative, **worst})
+        lost = max(self.lost_migrants, other.lost_migrants)
+        return Approximations(self.capped + other.capped, {**self.negative, **worst}, lost)
 
     def list_warnings(self) -> Iterator[str]:
         if self.capped:
             yield (
                 f"{self.capped:,} lives reached the cap of {limits.EVENTS:,} events, and were "
                 "followed no further, so the results lack the rest. Is a rate too high?"
+            )
+        if self.lost_migrants:
+            yield (
+                f"population.migration: {self.lost_migrants:,.4g} migrants are left out, since too "
+                "few of their age are alive to leave, or none for them to join. More people may "
+                "mend it"
             )
         for key, mass in self.negative.items():
             if mass > _NOTABLE_HAZARD:
@@ -70,6 +81,7 @@ class Totals(NamedTuple):
     subgroups: Subgroups | None = None
     sampling_error: SamplingError | None = None
     approximations: Approximations | None = None
+    variables: Floats | None = None  # [row, stratum, each shown and then 1]: sums over the living
     expected: "Totals | None" = None  # what the cohort engine gives, beside a microsimulation
 
 

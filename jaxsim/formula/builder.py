@@ -71,7 +71,7 @@ class Builder:
         if all(isinstance(o, np.ndarray) for o in plain):
             return self._compute(operation, operands)
         if any(isinstance(o, PerCycle) for o in operands):
-            late = tuple(self._build_late_operand(operand) for operand in operands)
+            late = tuple(self.build_late_operand(operand) for operand in operands)
             return PerCycle(self._step(Step(operation, late, late=True)))
         cells = [o for o in operands if not isinstance(o, TableOperand)]
         index, examples = _number_distinct([_get_index(o) for o in cells], needed)
@@ -108,7 +108,7 @@ class Builder:
             else:
                 dense[:, :, entries] = value
         if not varying:
-            return Field(self._build_late_operand(dense), tuple(late))
+            return Field(self.build_late_operand(dense), tuple(late))
         # Keep only the fixed values that occur, since each is copied for every draw.
         steady = [(entries, v) for entries, v in parts if isinstance(v, np.ndarray)] + varying
         step, indexes, _ = self._stack([fill_grid(0.0), *(value for _, value in steady)])
@@ -159,7 +159,7 @@ class Builder:
             return Operand(value.step)
         return Operand(value.step, self._store_index(rows))
 
-    def _build_late_operand(self, value: Value | TableOperand) -> Operand:
+    def build_late_operand(self, value: Value | TableOperand) -> Operand:
         if isinstance(value, PerCycle):
             return Operand(value.step)
         if isinstance(value, TableOperand):

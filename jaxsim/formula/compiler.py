@@ -111,6 +111,8 @@ class EvaluationContext:
                 return self.variables[name]
             case Name(name) if name in self.compiler.varying:
                 return self.builder.add_input(name)
+            case Name(name) if name in self.scope.always_defined:
+                return self.evaluate(self.scope.definition(name).tree)
             case Name(name):
                 return self.evaluate(self.scope.definition(name).tree, needed)
             case Call(function, arguments):

@@ -9,6 +9,7 @@ from jaxsim.formula.compiler import EvaluationContext
 from jaxsim.formula.curves import CURVES
 from jaxsim.formula.functions import PER_CYCLE
 from jaxsim.formula.operations import EXACT
+from jaxsim.formula.random_functions import RANDOM_FUNCTIONS
 from jaxsim.formula.recursion import recursive
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node
 
@@ -54,9 +55,12 @@ def _explain_parts(cell: EvaluationContext, node: Node, parts: list[Node]) -> st
 
 def _explain_call(cell: EvaluationContext, call: Call) -> str:
     arguments = call.arguments[:-1] if call.function in PER_CYCLE else call.arguments
+    arguments = arguments[1:] if call.function in RANDOM_FUNCTIONS else arguments
     values = [f"{evaluate_cell(cell, argument):.6g}" for argument in arguments]
     if call.function == "within":
         x, lower, *upper = values
+        if upper == [lower] == ["0"]:
+            return f"a condition is 1 or 0, as a comparison is, and this is {x}"
         if upper == [lower]:
             return f"the shares sum to {evaluate_cell(cell, arguments[0]):.12g}, not {lower}"
         return f"{x} is outside {lower} to {upper[0]}" if upper else f"{x} is below {lower}"

@@ -69,3 +69,21 @@ class Curve(Function):
 
 def write_exp(xl: Spreadsheet, x: SheetFormula) -> SheetFormula:
     return xl.call("EXP", xl.call("MIN", x, 500) if xl.overflow_safe else x)
+
+
+class Generator(Protocol):
+    """Each person's random numbers for one call of a random function."""
+
+    def draw_uniform(self) -> Array: ...
+
+    def draw_normal(self) -> Array: ...
+
+    def draw_log_gamma(self, shape: Array, part: int = 0) -> Array:
+        """The logarithm of a gamma variate with rate 1. Each `part` is independent."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomFunction(Function):
+    """Its first, unwritten argument is its stream. Its `array` is a typical value, or NaN."""
+
+    draw: Callable[..., Array]  # of jax.numpy, a `Generator` and the written arguments

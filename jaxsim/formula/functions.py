@@ -9,6 +9,7 @@ from functools import reduce
 from jaxsim.arrays import Array, Namespace, special
 from jaxsim.formula.curves import CURVES
 from jaxsim.formula.forms import INFINITE, Function, SheetFormula, Spreadsheet, write_exp
+from jaxsim.formula.random_functions import RANDOM_FUNCTIONS
 
 
 def _write_ln(xl: Spreadsheet, x: SheetFormula) -> SheetFormula:
@@ -52,6 +53,12 @@ FUNCTIONS: dict[str, Function] = {
     "expit": Function(
         "x", lambda xp, x: special(xp).expit(x), lambda xl, x: 1 / (1 + write_exp(xl, -x))
     ),
+    "normal_cdf": Function(
+        "x", lambda xp, x: special(xp).ndtr(x), lambda xl, x: xl.call("NORMSDIST", x)
+    ),
+    "normal_quantile": Function(
+        "p", lambda xp, p: special(xp).ndtri(p), lambda xl, p: xl.call("NORMSINV", p)
+    ),
     "min": Function(
         "a, b, ...",
         lambda xp, *values: reduce(xp.minimum, values),
@@ -80,6 +87,7 @@ FUNCTIONS: dict[str, Function] = {
     ),
     "average": Function("x"),
     "compound": Function("p"),
+    "time_in": Function("group"),
     "within": Function(
         "x, lower, [upper]",
         _within,
@@ -95,5 +103,6 @@ FUNCTIONS: dict[str, Function] = {
         is_per_cycle=True,
     ),
     **CURVES,
+    **RANDOM_FUNCTIONS,
 }
 PER_CYCLE = frozenset(name for name, function in FUNCTIONS.items() if function.is_per_cycle)

@@ -23,7 +23,7 @@ AT_CYCLE_START = "at cycle start"
 
 def _pass_nan(xp: Namespace, result: Array, *arguments: Array) -> Array:
     undefined = reduce(operator.or_, map(xp.isnan, arguments))
-    return xp.where(undefined, xp.nan, xp.asarray(result, dtype=float))
+    return xp.where(undefined, xp.nan, xp.asarray(result, dtype=xp.result_type(*arguments, 1.0)))
 
 
 def _build_test(relation: Callable[..., Array]) -> Callable[..., Array]:
@@ -54,31 +54,33 @@ def _find_band(xp: Namespace, edges: Array, key: Array) -> Array:
     return _pass_nan(xp, xp.searchsorted(edges[:, 0], key + EDGE_TOLERANCE, side="right"), key)
 
 
+TESTS: dict[str, Callable[..., Array]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    ON_CLOCKS["=="]: lambda a, b: abs(a - b) <= EDGE_TOLERANCE,
+    ON_CLOCKS["!="]: lambda a, b: abs(a - b) > EDGE_TOLERANCE,
+    ON_CLOCKS["<"]: lambda a, b: a < b - EDGE_TOLERANCE,
+    ON_CLOCKS["<="]: lambda a, b: a <= b + EDGE_TOLERANCE,
+    ON_CLOCKS[">"]: lambda a, b: a > b + EDGE_TOLERANCE,
+    ON_CLOCKS[">="]: lambda a, b: a >= b - EDGE_TOLERANCE,
+    "in": lambda x, *options: reduce(operator.or_, (x == option for option in options)),
+    "and": lambda a, b: (a != 0) & (b != 0),
+    "or": lambda a, b: (a != 0) | (b != 0),
+    "not": lambda a: a == 0,
+}
+
 # Operations whose derivatives are finite everywhere.
 LINEAR: dict[str, Callable[..., Array]] = {
     "+": lambda xp, a, b: a + b,
     "-": lambda xp, a, b: a - b,
     "negate": lambda xp, a: -a,
-    "==": _build_test(operator.eq),
-    "!=": _build_test(operator.ne),
-    "<": _build_test(operator.lt),
-    "<=": _build_test(operator.le),
-    ">": _build_test(operator.gt),
-    ">=": _build_test(operator.ge),
-    ON_CLOCKS["=="]: _build_test(lambda a, b: abs(a - b) <= EDGE_TOLERANCE),
-    ON_CLOCKS["!="]: _build_test(lambda a, b: abs(a - b) > EDGE_TOLERANCE),
-    ON_CLOCKS["<"]: _build_test(lambda a, b: a < b - EDGE_TOLERANCE),
-    ON_CLOCKS["<="]: _build_test(lambda a, b: a <= b + EDGE_TOLERANCE),
-    ON_CLOCKS[">"]: _build_test(lambda a, b: a > b + EDGE_TOLERANCE),
-    ON_CLOCKS[">="]: _build_test(lambda a, b: a >= b - EDGE_TOLERANCE),
+    **{name: _build_test(relation) for name, relation in TESTS.items()},
     ON_CLOCKS["floor"]: lambda xp, x: xp.floor(x + EDGE_TOLERANCE),
     AT_CYCLE_START: lambda xp, x: x,
-    "in": _build_test(
-        lambda x, *options: reduce(operator.or_, (x == option for option in options))
-    ),
-    "and": _build_test(lambda a, b: (a != 0) & (b != 0)),
-    "or": _build_test(lambda a, b: (a != 0) | (b != 0)),
-    "not": _build_test(lambda a: a == 0),
     "choose": _choose,
     "take": _take,
     "band": _find_band,

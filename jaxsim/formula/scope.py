@@ -6,7 +6,8 @@ has become a name in `averages`, and `compound` the arithmetic that it stands fo
 """
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import reduce
@@ -18,6 +19,7 @@ from jaxsim.formula.curves import CURVES
 from jaxsim.formula.functions import FUNCTIONS, PER_CYCLE
 from jaxsim.formula.operations import AT_CYCLE_START, ON_CLOCKS
 from jaxsim.formula.parser import KEYWORDS, NAME, parse
+from jaxsim.formula.random_functions import RANDOM_FUNCTIONS
 from jaxsim.formula.recursion import recursive
 from jaxsim.formula.sources import TableSource
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, normalise_label
@@ -63,6 +65,9 @@ class Scope:
     """`variables` maps a name to its levels, or to None if it is a number; `definitions` maps a
     name to its place in the file and its formula. `base` is the scope that `average` reads."""
 
+    # Names that have a value in every cell, so that one evaluation serves every branch.
+    always_defined: frozenset[str] = frozenset()
+
     def __init__(
         self,
         variables: Mapping[str, Iterable[str] | None],
@@ -73,6 +78,11 @@ class Scope:
     ) -> None:
         self.base = base or self
         self.averages: dict[str, Formula] = base.averages if base else {}
+        # Those that are taken in one row of base for all rows; with None, as each cohort enters.
+        self.average_rows: dict[str, int | None] = base.average_rows if base else {}
+        self.streams: dict[str, None] = {}  # the names that stand for random numbers
+        self.group_clocks: Mapping[str, str] = {}  # for each state and group, the time in it
+        self.spellings: Mapping[str, str] = {}  # the names in which case does not matter
         self.cycle_years: float | None = None  # once it has been worked out
         self.variables = variables
         self.definitions = dict(definitions)
@@ -85,17 +95,20 @@ class Scope:
         self.aliases: Mapping[str, Aliases] = {}  # that hold within some of the definitions
         self.curves: list[tuple[str, Formula]] = []  # each call of a survival curve, with its `t`
         self.warnings: list[str] = []
-        self._resolved: dict[tuple[float | str, Aliases], Formula] = {}
+        self._resolved: dict[tuple[float | str, Aliases, str], Formula] = {}
         self.defined: dict[str, Formula] = {}
         self._open: dict[tuple[str, Aliases], None] = {}
         self._location = NOWHERE
         self._aliases: Aliases = ()
+        self._random: Iterator[str] | None = None  # the streams of the formula in hand
         self._steps = 0  # that the formula in hand has expanded into
         self._parts: Mapping[str, Formula] = {}
 
-    def formula(self, source: float | str, location: Location = NOWHERE) -> Formula:
-        """Resolve a formula that must give a number."""
-        formula = self.resolve(source, location)
+    def formula(
+        self, source: float | str, location: Location = NOWHERE, *, stream: str = ""
+    ) -> Formula:
+        """Resolve a formula that must give a number. With a `stream`, it may be random."""
+        formula = self.resolve(source, location, stream=stream)
         with locate_errors(location):
             self._require_numbers("it", formula)
         return formula
@@ -220,21 +233,36 @@ class Scope:
         finally:
             self._open.popitem()
 
-    def resolve(self, source: float | str, location: Location, aliases: Aliases = ()) -> Formula:
-        if (source, aliases) not in self._resolved:
-            outer = self._location, self._parts, self._aliases
+    def resolve(
+        self, source: float | str, location: Location, aliases: Aliases = (), stream: str = ""
+    ) -> Formula:
+        if (key := (source, aliases, stream)) not in self._resolved:
+            outer = self._location, self._parts, self._aliases, self._random
             self._steps *= bool(self._location)
             self._location, self._parts, self._aliases = location, {}, aliases
+            self._random = (f"_{stream}, call {n}" for n in itertools.count(1)) if stream else None
             try:
                 tree = parse(source) if isinstance(source, str) else Number(source)
-                self._resolved[source, aliases] = self._resolve(tree)
+                self._resolved[key] = self._resolve(tree)
             except _LocatedError:
                 raise
             except ModelError as error:
                 raise _LocatedError(f"{location}: {error}") from None
             finally:
-                self._location, self._parts, self._aliases = outer
-        return replace(self._resolved[source, aliases], location=location, source=source)
+                self._location, self._parts, self._aliases, self._random = outer
+        return replace(self._resolved[key], location=location, source=source)
+
+    def resolve_average(self, source: str, location: Location, row: int | None) -> Formula:
+        """`average(source)` as it is in one row of base or, with None, as each cohort enters."""
+        outer, self._location = self._location, location
+        try:
+            when = "on entry" if row is None else f"in row {row}"
+            formula = self._average(source, when)
+        finally:
+            self._location = outer
+        assert isinstance(formula.tree, Name)
+        self.average_rows[formula.tree.name] = row
+        return replace(formula, location=location)
 
     @recursive
     def _resolve(self, node: Node) -> Formula:
@@ -249,8 +277,43 @@ class Scope:
                 self._check_call(function, len(arguments))
                 if function == "average" and isinstance(arguments[0], Text):
                     return self._average(arguments[0].value)
+                if function == "time_in":
+                    return self._resolve_time_in(arguments[0])
+                if function in RANDOM_FUNCTIONS:
+                    return self._resolve_random(function, arguments)
                 return self._call(function, [self._resolve(a) for a in arguments])
         return Formula(node)
+
+    def _resolve_time_in(self, group: Node) -> Formula:
+        if not isinstance(group, Name | Text):
+            raise ModelError("time_in() takes the name of a group or a state, as in time_in(Ill)")
+        if not self.group_clocks:
+            raise ModelError("time_in() has no value here")
+        written = group.name if isinstance(group, Name) else group.value
+        known = {normalise_label(name): name for name in self.group_clocks}
+        if normalise_label(written) not in known:
+            raise unknown("state or group", written, self.group_clocks)
+        name = known[normalise_label(written)]
+        # An engine that has no clock for the group lets that of the state run on within it.
+        self.definitions[self.group_clocks[name]] = (self._location, "time_in_state")
+        clock = self._name(self.group_clocks[name])
+        clock = replace(clock, uses=clock.uses | {"time_in_state"})
+        is_in = self._is_one_of(self._name("state"), name, self.groups)
+        return _build_choice([is_in], [clock], Formula(Number(0.0)))
+
+    def _resolve_random(self, function: str, arguments: Sequence[Node]) -> Formula:
+        if self._random is None:
+            raise ModelError(
+                f"{function}() is a person's own random number, so it belongs in the 'start' or "
+                "'next' of an entry of [variables]. Read that variable here. For an uncertain "
+                "input, give a parameter a 'dist'"
+            )
+        if function == "random_uniform" and len(arguments) == 1:
+            raise ModelError("random_uniform() takes both a low and a high value, or neither")
+        self.streams[stream := next(self._random)] = None
+        values = [self._resolve(a) for a in arguments or (Number(0.0), Number(1.0))]
+        self._require_numbers(f"{function}()", *values)
+        return _apply(function, Formula(Name(stream), frozenset([stream])), *values)
 
     def _name(self, name: str) -> Formula:
         if name in self._parts:
@@ -265,6 +328,8 @@ class Scope:
             return self._resolve_alias(name) or _refer_by_name(name, self.definition(name))
         if name in self.tables:
             raise ModelError(f"'{name}' is a table: name one of its columns, as in {name}.column")
+        if spelling := self.spellings.get(normalise_label(name)):
+            return self._name(spelling)
         if name == "year":
             raise ModelError("'year' needs start_year in [time]")
         if any(name in (levels or ()) for levels in self.variables.values()):
@@ -287,13 +352,15 @@ class Scope:
         names = (*self.variables, *self.definitions)
         return [name for name in names if name in self.public]
 
-    def _average(self, source: str) -> Formula:
+    def _average(self, source: str, when: str = "") -> Formula:
         if AVERAGE not in self.variables:
             raise ModelError(f"'{AVERAGE}' has no value here")
         location = replace(
             self._location, remark="" if self.base is self else "average() reads base"
         )
         inner = self.base.resolve(source, location, self._aliases)
+        if when:
+            inner = replace(inner, source=(source := f"{source} {when}"))
         if read := [alias for _, alias in self._aliases if alias in inner.uses]:
             inner = replace(inner, source=(source := f"{source} at {', '.join(read)}"))
         self._require_numbers("average()", inner)
@@ -315,7 +382,7 @@ class Scope:
             return self._call("prob", [_apply("rate", yearly, one)])
         spared = _apply("-", one, yearly)
         for later in range(1, int(years)):
-            clocks = ("age", "year", "time", "time_in_state")
+            clocks = ("age", "year", "time", "time_in_state", *self.group_clocks.values())
             changes = {name: Call("+", (Name(name), Number(float(later)))) for name in clocks}
             copies: dict[Node, Node] = {}
             tree = self.substitute_tree(yearly.tree, changes, copies, inline=True)

@@ -8,15 +8,17 @@ from jaxsim.formula.constants import forbid_variables
 from jaxsim.location import key_path
 from jaxsim.lowering.names import TRAIT_SECTIONS
 from jaxsim.lowering.scenario import Scenario
+from jaxsim.process.entry import order_starts
 from jaxsim.spec import schema
 
 
 def check_sections(spec: schema.ScenarioSpec, base: Scenario | None) -> None:
-    if spec.transitions and (spec.rates or spec.conditions):
+    if spec.transitions and (spec.rates or (spec.conditions and spec.time.moves == "one")):
         raise ModelError(
             "transitions: give [transitions] or [rates], not both"
             if spec.rates
-            else "transitions: conditions compete with the other moves, so those need [rates]"
+            else "transitions: conditions compete with the other moves, so those need [rates]. "
+            'Or make them parallel processes, with time.moves = "several"'
         )
     inputs: dict[str, Mapping[str, schema.ParameterSpec | schema.TableSpec]]
     inputs = {} if base else {"parameters": spec.parameters, "tables": spec.tables}
@@ -29,7 +31,8 @@ def check_sections(spec: schema.ScenarioSpec, base: Scenario | None) -> None:
     limits.refuse_above(limits.CONDITIONS, len(spec.conditions), "conditions")
     others = len(spec.attributes) + len(spec.risk_factors)
     limits.refuse_above(limits.ATTRIBUTES, others, "attributes and risk factors")
-    for section in TRAIT_SECTIONS if base else ():
+    limits.refuse_above(limits.VARIABLES, len(spec.variables), "variables")
+    for section in (*TRAIT_SECTIONS, "variables") if base else ():
         assert base
         for name in getattr(spec, section):
             if name not in (known := getattr(base.spec, section)):
@@ -63,15 +66,14 @@ def _check_traits(scenario: Scenario) -> None:
     population, factors = scenario.population, scenario.risk_factors
     formulas = [scenario.timeline.weights, population.size, population.entrants]
     formulas += [population.migration, *(o.discount for o in scenario.outcomes.values())]
-    for outcome in scenario.outcomes.values():
-        formulas += [f for s, f in outcome.state.items() if s not in scenario.states.living]
+    formulas += [procedure.capacity for procedure in scenario.procedures]
+    traits = [*(factor.name for factor in factors), *scenario.personal_names]
+    columns = population.records.columns if population.records else {}
     for formula in filter(None, formulas):
-        forbid_variables(formula, *(factor.name for factor in factors), *scenario.personal_names)
-    if scenario.traits and scenario.procedures:
-        raise ModelError(
-            f"interventions.{scenario.procedures[0].name}: a procedure cannot be combined with "
-            "attributes, risk factors or conditions. Give it as a move, with 'add'"
-        )
+        forbid_variables(formula, *traits, *scenario.numbers, *columns)
+    for outcome in scenario.outcomes.values():
+        for state, value in [*outcome.state.items(), *outcome.each_cycle.items()]:
+            forbid_variables(value, *(() if state in scenario.states.living else traits))
     for name, given in scenario.spec.risk_factors.items():
         if scenario.scope.formula(given.bins).uses & scenario.uncertain:
             raise ModelError(f"risk_factors.{name}.bins: this cannot have a distribution")
@@ -81,14 +83,34 @@ def _check_traits(scenario: Scenario) -> None:
 
 def _check_migration(scenario: Scenario) -> None:
     for outcome in scenario.outcomes.values() if scenario.population.migration else ():
-        for state in outcome.state.keys() - scenario.states.living:
+        values = {**outcome.state, **outcome.each_cycle}
+        for state in values.keys() - scenario.states.living:
             raise ModelError(
-                f"{outcome.state[state].location}: with migration, time spent dead has no value. "
+                f"{values[state].location}: with migration, time spent dead has no value. "
                 "Put the value on the move to that state"
             )
 
 
+def _check_onset_years(scenario: Scenario) -> None:
+    timeline = scenario.timeline
+    for name, row in () if scenario.base else scenario.scope.average_rows.items():
+        if row is not None and not 0 <= row < timeline.last_cycle.min():
+            first = timeline.start_year or 0
+            end = first + timeline.last_cycle.min() * timeline.cycle_years
+            raise ModelError(
+                f"{scenario.scope.averages[name].location}: this lies outside the model's years, "
+                f"{first:g} to {end:g}"
+            )
+    for name, given in scenario.spec.conditions.items() if scenario.base else ():
+        assert scenario.base
+        if given.onset_year != scenario.base.spec.conditions[name].onset_year:
+            raise ModelError(f"conditions.{name}.onset_year: every scenario has that of base")
+
+
 def check_scenario(scenario: Scenario) -> None:
+    _check_onset_years(scenario)
+    if scenario.numbers:
+        order_starts(scenario)
     _check_uncertain(scenario)
     _check_migration(scenario)
     _check_traits(scenario)

@@ -14,21 +14,25 @@ _EXAMPLE = '{ "0-30" = 0.035, "31+" = 0.03 }'
 
 
 def read_discount(
-    given: float | str | Mapping[str, float | str], location: Location, scope: Scope
+    given: float | str | Mapping[str, float | str], location: Location, scope: Scope, since: float
 ) -> Formula:
-    """The spot rate, which for a schedule is the one that discounts as its chained rates do."""
+    """The spot rate, which for a schedule is the one that discounts as its chained rates do.
+
+    Its years are counted from the time `since`.
+    """
     if not isinstance(given, Mapping):
         return scope.formula(given, location)
     terms: list[Formula] = []
+    time = f"(time - {since!r})" if since else "time"
     for years, (start, end) in _read_bands(given, location).items():
         rate = forbid_variables(scope.formula(given[years], location.at(years)), *scope.clocks)
         if math.isinf(end) and not terms:
             return rate
-        reached = "time" if math.isinf(end) else f"min(time, {end})"
+        reached = time if math.isinf(end) else f"min({time}, {end})"
         template = f"max(0, {reached} - {start}) * ln(1 + rate)"
         terms.append(scope.from_template(template, rate.location, rate=rate))
     total = scope.add_up(terms, location)
-    return scope.from_template("if(time > 0, exp(total / time) - 1, 0)", location, total=total)
+    return scope.from_template(f"if({time} > 0, exp(total / {time}) - 1, 0)", location, total=total)
 
 
 def _read_bands(given: Mapping[str, object], location: Location) -> dict[str, tuple[float, float]]:

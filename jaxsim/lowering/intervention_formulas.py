@@ -5,9 +5,11 @@ A fault in one is then reported at its own location, and the workbook can show i
 
 from collections.abc import Iterator
 
-from jaxsim.formula.scope import Aliases, Definition
+from jaxsim.formula.scope import Aliases, Definition, Scope
+from jaxsim.formula.walking import is_test
 from jaxsim.location import key_path
 from jaxsim.lowering.names import name_untreated
+from jaxsim.process.variables import NumericVariable, Variable
 from jaxsim.spec import schema
 
 # The keys of the file from which a formula comes, where that is not the key of its name.
@@ -16,6 +18,48 @@ _KEYS = {**dict.fromkeys(("first", "last", "offered"), ("period",)), "reach": ()
 
 def name_formula(intervention: str, key: str) -> str:
     return f"_{intervention}_{key}"
+
+
+def has_effect(given: schema.InterventionSpec) -> bool:
+    """Whether it is a procedure that acts on a person otherwise than by their state."""
+    return given.kind == "procedure" and bool(given.add or given.ratio or given.set)
+
+
+def is_taken_up_once(given: schema.InterventionSpec, spec: schema.ScenarioSpec) -> bool:
+    """A share of a change in a risk factor is not the same as that change for a share of people."""
+    changes_factor = not spec.risk_factors.keys().isdisjoint({*given.add, *given.ratio})
+    return given.kind == "transitions" and changes_factor and given.uptake not in (0, 1)
+
+
+def list_variables(spec: schema.ScenarioSpec) -> Iterator[str]:
+    """The hidden ones that the applied interventions may give to each person."""
+    for name, given in spec.interventions.items():
+        keys = ["taker", "readiness"] * is_taken_up_once(given, spec)
+        keys += ["succeeded", "years", *(f"without_{x}" for x in given.set)] * has_effect(given)
+        yield from (name_formula(name, key) for key in keys if name in spec.apply)
+
+
+def lower_uptake(
+    spec: schema.ScenarioSpec, scope: Scope
+) -> Iterator[tuple[str, Variable | NumericVariable]]:
+    """Defines who takes each intervention up, so it comes before any formula reads that."""
+    for name, given in spec.interventions.items():
+        if not (name in spec.apply and is_taken_up_once(given, spec)):
+            continue
+        location = key_path("interventions", name, "uptake")
+        taker, readiness = name_formula(name, "taker"), name_formula(name, "readiness")
+        takes = share = scope.formula(f"within({name_formula(name, 'uptake')}, 0, 1)", location)
+        if share.uses & scope.variables.keys() <= {*spec.strata, *spec.attributes}:
+            takes, rest = (
+                scope.formula(taker, location),
+                scope.from_template("1 - x", location, x=share),
+            )
+            yield taker, Variable(taker, "uptake", 2, {0: rest, 1: share}, label=f"takes {name}")
+        elif not is_test(scope, scope.definition(name_formula(name, "uptake")).tree):
+            takes = scope.from_template(f"{readiness} < x", location, x=share)
+            start = scope.formula("random_uniform()", location, stream=readiness)
+            yield readiness, NumericVariable(start, is_shown=False)
+        scope.define(name_formula(name, "takes"), takes)
 
 
 def list_definitions(spec: schema.ScenarioSpec) -> Iterator[tuple[str, Definition]]:
@@ -46,6 +90,13 @@ def _list_sources(name: str, spec: schema.ScenarioSpec) -> dict[str, float | str
     if given.kind == "procedure":
         sources["success"] = given.success
         uptake = f"(1 - (1 - {uptake}) ^ cycle_years)"
+    if is_taken_up_once(given, spec):
+        uptake = f"{prefix}takes"
+    if has_effect(given):
+        sources["effect"] = f"{prefix}succeeded"
+        if given.lasts is not None:
+            sources["lasts"] = given.lasts
+            sources["effect"] = f"{prefix}succeeded and {prefix}years < within({prefix}lasts, 0)"
     tests = []
     if given.kind == "entrants" and spec.population.ages:
         tests += ["cycle > 0", "cycle == _first_cycle"]
@@ -71,7 +122,7 @@ def _define_treated_factor(
     value = name_untreated(factor)
     for key, change in (("ratio", "({}) * (1 + {})"), ("add", "{} + {}")):
         for name, given in spec.interventions.items():
-            if name in spec.apply and given.kind == "transitions" and factor in getattr(given, key):
+            if name in spec.apply and given.kind != "entrants" and factor in getattr(given, key):
                 amount, effect = name_formula(name, f"{key}_{factor}"), name_formula(name, "effect")
                 location = key_path("interventions", name, key, factor)
                 yield amount, (location, getattr(given, key)[factor])

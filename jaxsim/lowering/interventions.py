@@ -9,7 +9,8 @@ from jaxsim.errors import ModelError, locate_errors, unknown
 from jaxsim.formula.constants import PERSONAL, forbid_variables
 from jaxsim.formula.scope import AVERAGE, Formula, add_formula
 from jaxsim.location import key_path
-from jaxsim.lowering.intervention_formulas import name_formula
+from jaxsim.lowering.intervention_formulas import has_effect, name_formula
+from jaxsim.lowering.lasting_effects import add_lasting_effects
 from jaxsim.lowering.moves import build_move
 from jaxsim.lowering.names import name_treated
 from jaxsim.lowering.scenario import Scenario
@@ -24,7 +25,18 @@ _SHARED_KEYS = {"kind", "period", "eligible", "uptake", "cost", "outcomes", "not
 _KEYS_BY_KIND = {
     "entrants": {"shift"},
     "transitions": {"add", "ratio", "waning"},
-    "procedure": {"to", "like", "capacity", "success", "lasts", "then"},
+    "procedure": {
+        "to",
+        "like",
+        "capacity",
+        "priority",
+        "success",
+        "lasts",
+        "then",
+        "add",
+        "ratio",
+        "set",
+    },
 }
 
 
@@ -48,6 +60,8 @@ def apply_interventions(scenario: Scenario) -> Scenario:
         ("transitions", partial(_Intervention.change_events, key="add")),
         ("transitions", _Intervention.value_person_years),
         ("procedure", _Intervention.add_state),
+        ("procedure", partial(_Intervention.change_events, key="ratio")),
+        ("procedure", partial(_Intervention.change_events, key="add")),
         ("procedure", _Intervention.offer_procedure),
     ):
         for intervention in chosen:
@@ -63,10 +77,18 @@ def _check_keys(given: schema.InterventionSpec) -> None:
         raise ModelError("give 'shift', as in shift = { \"Obese -> Normal\" = 0.02 }")
     if given.kind == "transitions" and not (given.add or given.ratio):
         raise ModelError("give 'add' or 'ratio', as in ratio = { \"Normal -> Obese\" = 0.9 }")
-    if given.kind == "procedure" and given.to is None:
-        raise ModelError("give 'to', the state that a successful procedure leads to")
-    if (given.lasts is None) != (given.then is None):
+    if given.kind == "procedure" and given.to is None and not has_effect(given):
+        raise ModelError(
+            "give 'to', the state that a successful procedure leads to, or what it changes in "
+            "'ratio', 'add' or 'set'"
+        )
+    for key in ("like", "then") if given.to is None else ():
+        if getattr(given, key) is not None:
+            raise ModelError(f"'{key}' needs 'to'")
+    if (given.lasts is None) != (given.then is None) and not (has_effect(given) and not given.then):
         raise ModelError("'lasts' and 'then' go together: after so many years, people go there")
+    if given.priority is not None and given.capacity is None:
+        raise ModelError("'priority' says who goes first under a 'capacity', and there is none")
     match given.period:
         case float(first), float(last) if first > last:
             raise ModelError("'period' ends before it starts")
@@ -103,10 +125,13 @@ class _Intervention:
 
         def change(event: Event) -> Event:
             is_first = event.is_onset and not event.is_recurrence
-            entry = entries.get(event.move) if event.move else None
+            entry = entries.get(event.move) if event.move and event.timing != "forced" else None
             target = entry.key if entry else event.cause if is_first else None
             if target is None or target not in section:
                 return event
+            if event.is_rest:
+                where = self.location.at(key, target)
+                raise ModelError(f'{where}: this move is "rest". Change the others from its state')
             amount = self._resolve(section[target], key, target)
             parts = {"p": event.formula, "e": self._get_named("effect"), "x": amount}
             location = event.formula.location.with_change(amount.location)
@@ -140,7 +165,8 @@ class _Intervention:
         def copy_values(outcome: Outcome) -> Outcome:
             state = {new: outcome.state[twin]} if twin in outcome.state else {}
             move = {(new, m[1]): value for m, value in outcome.move.items() if m in deaths}
-            return outcome.add(Outcome(outcome.discount, state, move))
+            doses = {new: outcome.each_cycle[twin]} if twin in outcome.each_cycle else {}
+            return outcome.add(Outcome(outcome.discount, state, move, each_cycle=doses))
 
         events = [event._replace(state=new) for event in scenario.events if event.move in deaths]
         return replace(
@@ -154,8 +180,9 @@ class _Intervention:
         )
 
     def offer_procedure(self, scenario: Scenario) -> Scenario:
-        to, events = self._find_living(scenario.states, "to"), list(scenario.events)
-        if self.spec.lasts is not None:
+        to = None if self.spec.to is None else self._find_living(scenario.states, "to")
+        events = list(scenario.events)
+        if self.spec.lasts is not None and self.spec.then is not None:
             if (then := self._find_living(scenario.states, "then")) == to:
                 raise ModelError(f"{self.location}.then: this is the state that people leave")
             years = self._resolve(self.spec.lasts, "lasts")
@@ -179,7 +206,10 @@ class _Intervention:
 
         demand = forbid_variables(self.reach, "to")
         procedure = Procedure(self.name, to, demand, if_offered(success), capacity)
-        scenario = replace(scenario, events=events, procedures=[*scenario.procedures, procedure])
+        if self.spec.priority is not None:
+            priority = if_offered(self._resolve(self.spec.priority, "priority"))
+            procedure = replace(procedure, priority=priority)
+        scenario = add_lasting_effects(replace(scenario, events=events), procedure)
         return self._add_values(scenario, lambda x: {"procedure": {self.name: if_offered(x)}})
 
     def _find_moves(

@@ -16,7 +16,7 @@ NUMERIC_VARIABLES = ("cycle", "time", "age", "year", TIME_IN_STATE, *_HIDDEN_VAR
 MODELLED_MORTALITY = "modelled_mortality"
 DISUTILITIES = ("disutility_max", "disutility_sum", "disutility_product")
 TRAIT_SECTIONS = ("attributes", "risk_factors", "conditions")
-_NAMED_SECTIONS = ("strata", "parameters", "tables", "formulas", *TRAIT_SECTIONS)
+_NAMED_SECTIONS = ("strata", "parameters", "tables", "formulas", *TRAIT_SECTIONS, "variables")
 _DISEASE_COLUMNS = (
     *("condition", "person_years", "first", "recurrent", "deaths", "incidence", "recurrence"),
     *("mortality", "simulated", "avoided", "event", "observed", "expected", "ratio"),
@@ -30,6 +30,26 @@ _RESULT_COLUMNS = (
 
 def name_clock(condition: str) -> str:
     return f"time_since_{condition}"
+
+
+def name_count(condition: str) -> str:
+    return f"count_{condition}"
+
+
+def name_lost(condition: str) -> str:
+    return f"_{condition}_lost"
+
+
+def name_group_clock(group: str) -> str:
+    return f"time_in({group})"
+
+
+def name_had(procedure: str) -> str:
+    return f"had_{procedure}"
+
+
+def name_half_width(factor: str) -> str:
+    return f"_{factor}_half_width"
 
 
 def name_untreated(factor: str) -> str:
@@ -61,26 +81,41 @@ def list_personal_variables(spec: schema.ScenarioSpec) -> dict[str, Sequence[str
     return {**levels, **dict.fromkeys(numeric)}
 
 
+def list_declared_names(spec: schema.ScenarioSpec) -> set[str]:
+    return {name for section in _NAMED_SECTIONS for name in getattr(spec, section)}
+
+
+def list_built_in(spec: schema.ScenarioSpec) -> set[str]:
+    """Those that a file may not declare."""
+    names = {*NUMERIC_VARIABLES, "state", "to", "cycle_years", *KEYWORDS}
+    names |= {*map(name_untreated, spec.risk_factors), *map(name_group, spec.risk_factors)}
+    if spec.conditions:
+        names |= {*map(name_clock, spec.conditions), MODELLED_MORTALITY, *DISUTILITIES}
+    return names
+
+
 def list_public_names(spec: schema.ScenarioSpec) -> set[str]:
-    """All that the formulas of a file are meant to read."""
-    declared = {name for section in _NAMED_SECTIONS for name in getattr(spec, section)}
-    return declared | _list_built_in(spec) - {*_HIDDEN_VARIABLES}
+    """All that the formulas of a file are meant to read, but for the columns of its records."""
+    procedures = [name for name, given in spec.interventions.items() if given.kind == "procedure"]
+    optional = {*map(name_count, spec.conditions), *map(name_had, procedures)}
+    return list_declared_names(spec) | optional | list_built_in(spec) - {*_HIDDEN_VARIABLES}
 
 
 def check_names(spec: schema.ScenarioSpec) -> None:
     named = {section: getattr(spec, section) for section in _NAMED_SECTIONS}
     traits = [name for section in TRAIT_SECTIONS for name in named[section]]
-    columns, reserved = _RESULT_COLUMNS + _DISEASE_COLUMNS * bool(traits), _list_built_in(spec)
+    columns, reserved = _RESULT_COLUMNS + _DISEASE_COLUMNS * bool(traits), list_built_in(spec)
     for section, entries in {**named, "interventions": spec.interventions}.items():
         for name in entries:
             with locate_errors(key_path(section, name)):
                 if not NAME.fullmatch(name) or name.startswith("_"):
                     raise ModelError("a name is a letter followed by letters, digits and _")
                 is_column = section in ("strata", "attributes") and normalise_label(name) in columns
+                is_column |= section == "variables" and name in ("scenario", "person")
                 if name in reserved or is_column:
                     raise ModelError(f"the name '{name}' is reserved")
     names = [name for entries in named.values() for name in entries]
-    others = "".join(f", {s.replace('_', ' ')}" for s in TRAIT_SECTIONS if named[s])
+    others = "".join(f", {s.replace('_', ' ')}" for s in (*TRAIT_SECTIONS, "variables") if named[s])
     refuse_clashes(names, f"the strata{others}, parameters, tables and formulas")
     refuse_clashes([*spec.states, *spec.groups, *spec.conditions], "the states and conditions")
     refuse_clashes([*traits, *spec.interventions], "the interventions and what they act on")
@@ -102,11 +137,3 @@ def forbid_undrawn(formula: Formula, spec: schema.ScenarioSpec, later: Iterable[
                 "order of the file"
             )
     return formula
-
-
-def _list_built_in(spec: schema.ScenarioSpec) -> set[str]:
-    names = {*NUMERIC_VARIABLES, "state", "to", "cycle_years", *KEYWORDS}
-    names |= {*map(name_untreated, spec.risk_factors), *map(name_group, spec.risk_factors)}
-    if spec.conditions:
-        names |= {*map(name_clock, spec.conditions), MODELLED_MORTALITY, *DISUTILITIES}
-    return names

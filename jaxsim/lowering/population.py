@@ -14,7 +14,7 @@ from jaxsim.spec import schema
 
 
 def lower_population(spec: schema.PopulationSpec, timeline: Timeline, scope: Scope) -> Population:
-    if not timeline.ages and (given := spec.model_fields_set - {"size"}):
+    if not timeline.ages and (given := spec.model_fields_set - {"size", "records"}):
         raise ModelError(f"population.{min(given)}: this needs population.ages")
     if spec.birth_share is not None and spec.fertility is None:
         raise ModelError("population.birth_share: this needs population.fertility")

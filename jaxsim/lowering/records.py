@@ -23,7 +23,7 @@ def summarise_records(
     names = [states.names[state] for state in states.living]
     if clashes := {*keys, "people"} & set(map(normalise_header, names)):
         raise ModelError(f"records: the state '{min(clashes)}' has the name of another column")
-    weight = np.ones(len(sheet)) if spec.weight is None else _read_complete(sheet, spec.weight)
+    weight = np.ones(len(sheet)) if spec.weight is None else read_amounts(sheet, spec.weight)
     with locate_errors("records.state"):
         state = _classify_states(sheet, spec.state, names)
     notes = list(sheet.notes)
@@ -39,7 +39,7 @@ def summarise_records(
     years, inside = np.ones(len(sheet)), np.ones(len(sheet), bool)
     if "age" in keys:
         columns["age"], years, inside = _assign_age_bands(
-            _read_complete(sheet, "age"), spec.age_bands
+            read_amounts(sheet, "age"), spec.age_bands
         )
     elif spec.age_bands:
         raise ModelError("records.age_bands: this needs 'age' among the keys")
@@ -72,7 +72,7 @@ def summarise_records(
     )
 
 
-def _read_complete(sheet: DataSheet, column: str) -> Floats:
+def read_amounts(sheet: DataSheet, column: str) -> Floats:
     numbers = sheet.numbers(column)
     for row in np.flatnonzero(~(numbers >= 0))[:1].tolist():
         value = sheet.number(row, column)

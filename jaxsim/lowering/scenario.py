@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from jaxsim.data.reader import DataSheet
 from jaxsim.data.table import Table
 from jaxsim.errors import ModelError
 from jaxsim.formula.references import get_declaration
@@ -21,6 +22,7 @@ class Scenario(Process):
     parameters: Mapping[str, float]  # those that are one number
     uncertainties: Sequence[Uncertainty]
     overridden_inputs: frozenset[str]  # the parameters and tables that it does not take from `base`
+    record_sheet: DataSheet | None = None
     # What each intervention that it applies has added to each outcome.
     contributions: Mapping[str, Mapping[str, Outcome]] = field(default_factory=dict)
 
@@ -34,7 +36,8 @@ def select_inherited(scenario: Scenario, names: Iterable[str]) -> frozenset[str]
     base = scenario.base or scenario
     kept = scenario.overridden_inputs & {*base.spec.parameters, *base.tables}
     varying = frozenset(name for name in names if get_declaration(name) not in kept)
-    for name in sorted(varying & scenario.structural):
+    lasting = (p.lasts.uses for p in scenario.procedures if p.lasts and scenario.joint)
+    for name in sorted(varying & scenario.structural.union(*lasting)):
         raise ModelError(
             f"{scenario.origin}: '{name}' shapes the trace through [time] or [population], "
             "so it cannot vary within a run"

@@ -1,8 +1,10 @@
 """Opens the tables that a model declares."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+
+import pandas as pd
 
 from jaxsim.data.reader import DataSheet, normalise_header, read_table
 from jaxsim.data.table import Table
@@ -20,6 +22,7 @@ class TableCache:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._tables: dict[object, Table] = {}
+        self._records: dict[object, DataSheet] = {}
 
     def fork(self) -> "TableCache":
         """With the files read so far. A DataFrame is known by its address, which may be reused."""
@@ -34,8 +37,6 @@ class TableCache:
         with locate_errors(key_path("tables", name)):
             keys = tuple(map(normalise_header, spec.keys))
             refuse_clashes(keys, "the keys")
-            if (spec.file is None) == (spec.data is None):
-                raise ModelError("give 'file' (or, in Python, a DataFrame as 'data')")
             reading = repr((spec.model_dump(exclude={"data", "uncertain"}), id(spec.data)))
             strata = model.strata | {
                 n: attribute.levels for n, attribute in model.attributes.items()
@@ -61,16 +62,37 @@ class TableCache:
                 )
         return self._tables[identity]
 
+    def read_records(
+        self, spec: schema.PatientRecordsSpec, strata: Mapping[str, Sequence[str]]
+    ) -> DataSheet:
+        identity = repr((spec.model_dump(exclude={"data"}), id(spec.data)))
+        if identity not in self._records:
+            self._records[identity] = read_table(
+                self._find_source(spec),
+                wanted=[spec.weight] if spec.weight else [],
+                sheet=spec.sheet,
+                encoding=spec.encoding,
+                decimal=spec.decimal,
+                words=[level for levels in strata.values() for level in levels],
+                advice="Mend 'weight'",
+                is_of_records=True,
+            )
+        return self._records[identity]
+
+    def _find_source(self, spec: schema.FileSource) -> Path | pd.DataFrame:
+        if (spec.file is None) == (spec.data is None):
+            raise ModelError("give 'file' (or, in Python, a DataFrame as 'data')")
+        # Windows users write either slash.
+        return self.folder / str(spec.file).replace("\\", "/") if spec.data is None else spec.data
+
     def _read_sheet(
         self, spec: schema.TableSpec, keys: tuple[str, ...], levels: Mapping[str, list[str]]
     ) -> DataSheet:
         wide_key = normalise_header(spec.wide.key) if spec.wide else None
         if wide_key is not None and wide_key not in keys:
             raise ModelError(f"wide.key '{wide_key}' must be one of 'keys'")
-        # Windows users write either slash.
-        path = self.folder / str(spec.file).replace("\\", "/")
         sheet = read_table(
-            path if spec.data is None else spec.data,
+            self._find_source(spec),
             wanted=[key for key in keys if key != wide_key],
             sheet=spec.sheet,
             encoding=spec.encoding,

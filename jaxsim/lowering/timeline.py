@@ -9,25 +9,18 @@ from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.errors import ModelError, locate_errors
 from jaxsim.formula.compiler import Compiler, EvaluationContext
-from jaxsim.formula.constants import PERSONAL, evaluate_constant, evaluate_scalar, forbid_variables
-from jaxsim.formula.scope import AVERAGE, Scope
+from jaxsim.formula.constants import evaluate_constant, evaluate_scalar
+from jaxsim.formula.scope import Scope
 from jaxsim.location import Location, key_path
+from jaxsim.lowering.counting import lower_rule, lower_weights
+from jaxsim.lowering.patients import PatientTable
 from jaxsim.process.timeline import Timeline, TimeSettings, encode_strata
 from jaxsim.spec import schema
 
-_ENDS = "cycle == 0 or cycle == _last_cycle"
 
-
-_COUNTING_RULES = {
-    "half-cycle": f"if({_ENDS}, 1 / 2, 1)",
-    "start": "cycle < _last_cycle",
-    "end": "cycle > 0",
-    "all": "1",
-    "simpson": f"if({_ENDS}, 1 / 3, if(mod(cycle, 2) == 1, 4 / 3, 2 / 3))",
-}
-
-
-def lower_timeline(spec: schema.ScenarioSpec, scope: Scope) -> Timeline:
+def lower_timeline(
+    spec: schema.ScenarioSpec, scope: Scope, patients: PatientTable | None
+) -> Timeline:
     time, population = spec.time, spec.population
     _check_keys(spec)
     levels = list(itertools.product(*spec.strata.values()))
@@ -50,10 +43,17 @@ def lower_timeline(spec: schema.ScenarioSpec, scope: Scope) -> Timeline:
         if time.start_year is None
         else setting(time.start_year, key_path("time", "start_year"))[0]
     )
+    has_own_ages, end_age = bool(patients and patients.has_own_ages), None
+    if patients and has_own_ages:
+        start_age, youngest = patients.measure_ages()
     if time.end_age is None:
         assert time.cycles is not None
         cycles = setting(time.cycles, key_path("time", "cycles"), by_stratum=not population.ages)
         last_cycle = _require_whole_cycles(cycles, "time.cycles")
+    elif has_own_ages:
+        end_age = setting(time.end_age, key_path("time", "end_age"), by_stratum=True)
+        cycles = np.maximum(np.round((end_age - youngest) / scope.cycle_years), 1)
+        last_cycle = _require_whole_cycles(cycles, "time.end_age")
     else:
         years = setting(time.end_age, key_path("time", "end_age"), by_stratum=True) - start_age
         last_cycle = _require_whole_cycles(years / scope.cycle_years, "time.end_age")
@@ -68,11 +68,18 @@ def lower_timeline(spec: schema.ScenarioSpec, scope: Scope) -> Timeline:
         limits.refuse_above(limits.CELLS, cells, "cells (cycles x strata x birth cohorts)")
         start_age, first_row = np.tile(age, len(levels)), np.tile(row, len(levels))
         last_cycle = np.repeat(last_cycle, len(age))
-    count = None if time.weights is not None else time.count or "half-cycle"
-    if count == "simpson" and (odd := last_cycle[last_cycle % 2 == 1]).size:
-        raise ModelError(f"time.count: 'simpson' needs an even number of cycles, not {odd[0]}")
-    rule = _COUNTING_RULES[count] if count else time.weights
-    assert rule is not None
+    for name, condition in spec.conditions.items():
+        if condition.onset_year is not None:
+            setting(condition.onset_year, key_path("conditions", name, "onset_year"))
+    report_row = 0
+    if time.report_from is not None:
+        year = setting(time.report_from, key_path("time", "report_from"))[0]
+        report_row = _find_report_row(year - (start_year or 0), scope.cycle_years, last_cycle.min())
+    if time.weights is None:
+        rule, location = time.count or "half-cycle", key_path("time", "count")
+        count, weights = lower_rule(rule, location, report_row, last_cycle, scope)
+    else:
+        count, weights = None, lower_weights(time.weights, report_row, scope)
     return Timeline(
         strata=spec.strata,
         start_age=start_age,
@@ -82,13 +89,27 @@ def lower_timeline(spec: schema.ScenarioSpec, scope: Scope) -> Timeline:
         cycle_years=scope.cycle_years,
         start_year=start_year,
         count=count,
-        weights=forbid_variables(
-            scope.formula(rule, key_path("time", "weights")), *PERSONAL, AVERAGE
-        ),
+        weights=weights,
         warm_up_from=_read_warm_up(time, scope),
         settings=_read_settings(spec, scope),
         uses=frozenset(uses),
+        report_row=report_row,
+        has_several_moves=time.moves == "several",
+        has_own_ages=has_own_ages,
+        end_age=end_age,
     )
+
+
+def _find_report_row(years: float, cycle_years: float, last_cycle: int) -> int:
+    row = round(years / cycle_years)
+    if not 0 <= row < last_cycle:
+        raise ModelError(
+            f"time.report_from: this is {years:g} years from the start, and the model runs for "
+            f"{last_cycle * cycle_years:g}"
+        )
+    if abs(years / cycle_years - row) > 1e-9:
+        raise ModelError(f"time.report_from: no cycle starts {years:g} years from the start")
+    return row
 
 
 def _read_settings(spec: schema.ScenarioSpec, scope: Scope) -> TimeSettings:

@@ -1,7 +1,7 @@
 """A scenario as arrays: what every engine starts from."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -10,19 +10,21 @@ import numpy as np
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers, Mask
 from jaxsim.errors import locate_errors
-from jaxsim.formula.builder import PerDraw, Value, fill_grid
+from jaxsim.formula.builder import Builder, PerDraw, Value, fill_grid
 from jaxsim.formula.compiler import Compiler, EvaluationContext
 from jaxsim.formula.program import Evaluation, Field
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Lookup, Name, Node, Number
 from jaxsim.passes.cycles import require_cycles
-from jaxsim.passes.layout import Layout, PlanArrays, ProcedureFields, ValueField
+from jaxsim.passes.layout import ForcedFields, Layout, PlanArrays, ProcedureFields, ValueField
 from jaxsim.process.events import Procedure
 from jaxsim.process.process import Process
 from jaxsim.process.states import Move
+from jaxsim.process.timeline import Counting, Timeline
 from jaxsim.process.variables import TIME_IN_STATE
 
 Kind: TypeAlias = Literal["value", "share", "probability", "size", "rate"]
+Needed: TypeAlias = Mask | list[Mask]  # the cells that matter: in all entries, or in each
 
 
 class FieldEntry(NamedTuple):
@@ -150,9 +152,12 @@ class _Planner:
             n: FieldEntry(process.transitions[move], *move) for n, move in enumerate(moves)
         }
         shares = {state: FieldEntry(formula, state) for state, formula in process.start.items()}
-        years = self._scale_per_cycle(timeline.weights)
+        countings = [process.get_counting(outcome) for outcome in outcomes]
+        distinct = countings if len(set(countings)) > 1 else countings[:1]
+        years = {n: FieldEntry(self._scale_per_cycle(c.weights)) for n, c in enumerate(distinct)}
         discounts = {
-            n: FieldEntry(_build_discount_factor(o.discount)) for n, o in enumerate(outcomes)
+            n: FieldEntry(build_discount_factor(o.discount, timeline))
+            for n, o in enumerate(outcomes)
         }
         reached = present | np.roll(moving, 1, axis=0)  # those who age out make a last move
         migrating = present & (timeline.cycle > 0)[..., None]
@@ -160,25 +165,23 @@ class _Planner:
             yearly and self._scale_per_cycle(yearly)
             for yearly in (population.migration, population.fertility)
         )
-        state_values = [
-            (number, state, FieldEntry(formula, state))
-            for number, outcome in enumerate(outcomes)
-            for state, formula in outcome.state.items()
-        ]
+        keeps_clock = tuple(map(process.states.keeps_clock, moves))
         return Layout(
             size=self._fold_at_entry({0: FieldEntry(population.size)}, 1, ~is_entrant, "size"),
             entrants=self._fold_at_entry(_wrap_entry(population.entrants), 1, is_entrant, "size"),
             start=self._fold_at_entry(shares, states, np.ones_like(is_entrant), "share"),
             probability=self._fold_field(probabilities, max(1, len(moves)), moving, "probability"),
-            years=self._fold_field(_wrap_entry(years), 1, present),
+            years=self._fold_field(years, len(years), present),
             discount=self._fold_field(discounts, len(outcomes), reached),
             start_values=self._fold_start_values(migrating),
-            state_values=self._fold_values(state_values, self._find_counted_rows()),
-            move_values=self._fold_move_values(moves),
+            state_values=self._fold_state_values(countings),
+            move_values=self._fold_move_values(moves, moving),
             migration=self._fold_field(_wrap_entry(migration), 1, migrating) if migration else None,
             fertility=self.fold_by_state(fertility, moving, "rate") if fertility else None,
             procedures=tuple(map(self._fold_procedure, process.procedures)),
             averaged=self._fold_averages(),
+            forced=self._fold_forced(),
+            cycle_values=self._fold_cycle_values(),
             # The rest comes last, as the fields above add to it.
             steps=self.builder.steps,
             times_in_state=timeline.rows if self.is_timed else 1,
@@ -193,17 +196,48 @@ class _Planner:
                 for n, move in enumerate(moves)
                 if counts_flows and process.declared.conditions and self._is_counted(move)
             ),
+            life_tables=tuple(n for n, c in enumerate(countings) if c.is_life_table),
+            keeps_clock=keeps_clock if self.is_timed and any(keeps_clock) else (),
+            report_row=timeline.report_row,
             rest=process.rest,
             is_population=timeline.ages is not None,
         )
 
     def _list_average_variables(self) -> Mapping[str, Value]:
-        if self.finds_averages or not self.averages:
-            return {name: self.builder.add_late_input(name) for name in self.averages}
-        base = (self.process.base or self.process).timeline
-        rows = base.rows * base.cohorts + 1  # the last is NaN
-        index = self.timeline.find_cells_in(base)[..., None] % rows
-        return {n: replace(self.builder.add_input(n, rows), index=index) for n in self.averages}
+        """Those that are taken in a set row are inputs even where they are found."""
+        dated = self.process.scope.average_rows
+        late = [name for name in self.averages if self.finds_averages and name not in dated]
+        variables: dict[str, Value] = {name: self.builder.add_late_input(name) for name in late}
+        given = [name for name in self.averages if name not in variables]
+        return variables | add_average_inputs(self.process, self.builder, given)
+
+    def _fold_state_values(self, countings: Sequence[Counting]) -> ValueField:
+        entries = [
+            (number, state, FieldEntry(formula, state))
+            for number, outcome in enumerate(self.process.rewards.values())
+            for state, formula in outcome.state.items()
+        ]
+        rows = {counting: self._find_counted_rows(counting.weights) for counting in set(countings)}
+        return self._fold_values(entries, [rows[countings[number]] for number, _, _ in entries])
+
+    def _fold_cycle_values(self) -> ValueField | None:
+        entries = [
+            (number, state, FieldEntry(formula, state))
+            for number, outcome in enumerate(self.process.rewards.values())
+            for state, formula in outcome.each_cycle.items()
+        ]
+        return self._fold_values(entries, self.moving) if entries else None
+
+    def _fold_forced(self) -> ForcedFields | None:
+        if not (forced := self.process.forced):
+            return None
+        entries = {n: FieldEntry(holds, *move) for n, (move, holds) in enumerate(forced.items())}
+        return ForcedFields(
+            tuple(forced),
+            self._fold_field(entries, len(entries), self.present, "share"),
+            tuple(map(self.process.states.keeps_clock, forced)),
+            self._fold_move_values(list(forced), self.present),
+        )
 
     def _fold_averages(self) -> tuple[tuple[str, Field], ...]:
         wanted = self.averages if self.finds_averages else {}
@@ -214,6 +248,7 @@ class _Planner:
         states = {*process.start, process.rest}
         nothing = Formula(Number(0.0))  # so that scenarios that start elsewhere share their code
         needed = self.timeline.entering[..., None]
+        states |= {to for _, to in process.forced}
         if process.population.migration:
             states, needed = {*process.states.living}, needed | migrating
         entries = [
@@ -224,14 +259,14 @@ class _Planner:
         ]
         return self._fold_values(entries, needed) if entries else None
 
-    def _fold_move_values(self, moves: Sequence[Move]) -> ValueField | None:
+    def _fold_move_values(self, moves: Sequence[Move], needed: Mask) -> ValueField | None:
         entries = [
             (number, position, FieldEntry(outcome.move[move], *move))
             for number, outcome in enumerate(self.process.rewards.values())
             for position, move in enumerate(moves)
             if move in outcome.move
         ]
-        return self._fold_values(entries, self.moving) if entries else None
+        return self._fold_values(entries, needed) if entries else None
 
     def _fold_procedure(self, procedure: Procedure) -> ProcedureFields:
         entries = [
@@ -240,13 +275,17 @@ class _Planner:
             for state in self.process.states.living
             if procedure.name in outcome.procedure
         ]
-        capacity = procedure.capacity
+        capacity, priority, targets = procedure.capacity, procedure.priority, procedure.targets
+        states = range(len(self.process.states.names))
+        demand = {s: FieldEntry(procedure.demand, s) for s in targets or self.process.states.living}
         return ProcedureFields(
             to=procedure.to,
-            demand=self.fold_by_state(procedure.demand, self.moving),
+            demand=self._fold_field(demand, len(states), self.moving),
             success=self.fold_by_state(procedure.success, self.moving),
             capacity=self._fold_field(_wrap_entry(capacity), 1, self.moving) if capacity else None,
             values=self._fold_values(entries, self.moving),
+            priority=self.fold_by_state(priority, self.moving) if priority else None,
+            targets=tuple(zip(*(targets.get(s, (s, s)) for s in states if targets), strict=True)),
         )
 
     def _list_possible_moves(self) -> list[Move]:
@@ -280,9 +319,8 @@ class _Planner:
                 return np.broadcast_to(lacking.all(axis=(0, 1)), len(entries))
         return np.zeros(len(entries), bool)
 
-    def _find_counted_rows(self) -> Mask:
+    def _find_counted_rows(self, weights: Formula) -> Mask:
         """A row with no weight needs no values, so a table may stop short of it."""
-        weights = self.timeline.weights
         if weights.uses & self.compiler.varying:
             return self.present
         with locate_errors(weights.location):
@@ -295,7 +333,7 @@ class _Planner:
         return replace(yearly, tree=Call("*", (yearly.tree, Name("cycle_years"))))
 
     def _fold_values(
-        self, entries: Sequence[tuple[int, int, FieldEntry]], needed: Mask
+        self, entries: Sequence[tuple[int, int, FieldEntry]], needed: Needed
     ) -> ValueField:
         outcomes, subjects, formulas = zip(*entries, strict=True)
         field = self._fold_field(dict(enumerate(formulas)), len(formulas), needed)
@@ -307,7 +345,7 @@ class _Planner:
         return self._fold_field(entries, len(states.names), needed, kind)
 
     def _fold_field(
-        self, entries: Mapping[int, FieldEntry], width: int, needed: Mask, kind: Kind = "value"
+        self, entries: Mapping[int, FieldEntry], width: int, needed: Needed, kind: Kind = "value"
     ) -> Field:
         self._refuse_size(width)
         self.is_timed |= any(TIME_IN_STATE in entry.formula.uses for entry in entries.values())
@@ -340,17 +378,19 @@ class _Planner:
         return first(value) if isinstance(value, np.ndarray) else value
 
     def evaluate_entries(
-        self, entries: Mapping[int, FieldEntry], needed: Mask, variables: Mapping[str, Value]
+        self, entries: Mapping[int, FieldEntry], needed: Needed, variables: Mapping[str, Value]
     ) -> list[tuple[Integers, Value]]:
         """Entries that share a formula are evaluated in one go."""
-        alike: dict[Node, list[int]] = defaultdict(list)
+        masks = needed if isinstance(needed, list) else [needed] * (max(entries, default=0) + 1)
+        alike: dict[tuple[Node, int], list[int]] = defaultdict(list)
         for position, entry in entries.items():
-            alike[entry.formula.tree].append(position)
+            alike[entry.formula.tree, id(masks[position])].append(position)
         parts = []
-        for tree, positions in alike.items():
+        for (tree, _), positions in alike.items():
             context = self._build_context([entries[position] for position in positions], variables)
             with locate_errors(entries[positions[0]].formula.location):
-                parts.append((np.array(positions), context.evaluate_where(needed, tree)))
+                value = context.evaluate_where(masks[positions[0]], tree)
+            parts.append((np.array(positions), value))
         return parts
 
     def _build_context(
@@ -369,6 +409,20 @@ def _wrap_entry(formula: Formula | None) -> dict[int, FieldEntry]:
     return {0: FieldEntry(formula)} if formula else {}
 
 
-def _build_discount_factor(rate: Formula) -> Formula:
-    growth = Call("+", (Number(1.0), rate.tree))
-    return replace(rate, tree=Call("^", (growth, Call("negate", (Name("time"),)))))
+def build_discount_factor(rate: Formula, timeline: Timeline) -> Formula:
+    growth, time = Call("+", (Number(1.0), rate.tree)), Name("time")
+    years = Call("-", (time, Number(timeline.report_time))) if timeline.report_row else time
+    tree = Call("^", (growth, Call("negate", (years,))))
+    return replace(rate, tree=tree, uses=rate.uses | {"time"})
+
+
+def add_average_inputs(
+    process: Process, builder: Builder, names: Collection[str]
+) -> dict[str, Value]:
+    """Each is [cell of base and then one NaN, draw]."""
+    if not names:
+        return {}
+    base = (process.base or process).timeline
+    rows = base.rows * base.cohorts + 1
+    index = process.timeline.find_cells_in(base)[..., None] % rows
+    return {name: replace(builder.add_input(name, rows), index=index) for name in names}

@@ -8,8 +8,10 @@ from itertools import pairwise
 from jaxsim.formula.scope import AVERAGE, Formula, Scope
 from jaxsim.formula.tree import Call, Choice, Name, Node, Number, Text
 from jaxsim.location import NOWHERE, Location, key_path
+from jaxsim.passes.clocks import needs_tunnels, reads_time_in_state
+from jaxsim.passes.thresholds import integrate_hazard
 from jaxsim.process.process import Process
-from jaxsim.process.variables import RiskFactor
+from jaxsim.process.variables import TIME_IN_STATE, RiskFactor
 
 # For a variable, each of its values and the joint states that have it.
 Cases = Sequence[tuple[float | str, Sequence[str]]]
@@ -24,19 +26,22 @@ class JointScope(Scope):
         self.process, self.declared = process, (declared := process.scope)
         super().__init__(declared.variables, declared.definitions, declared.tables, {}, base)
         self.cycle_years, self.text_keys = declared.cycle_years, declared.text_keys
-        self.public = declared.public
+        self.public, self.average_rows = declared.public, declared.average_rows
+        self._is_untimed = needs_tunnels(process) and not reads_time_in_state(process)
         self._done: dict[Node, Node] = {}
         for name, values in cases.items():
             self.define(_MAIN[name].name if name in _MAIN else name, _select(values, "state"))
         self.define(_MAIN["to"].name, _select(cases["state"], "to"))
         for factor in process.risk_factors:
             self._define_percentile(factor)
+        self.always_defined = frozenset(self.defined)
         if base is None:
-            self.averages |= {name: self.translate(f) for name, f in declared.averages.items()}
+            for name, formula in declared.averages.items():
+                self.averages[name] = self.translate(integrate_hazard(process, formula))
 
     def translate(self, formula: Formula, position: float = 0.5) -> Formula:
         """`position` is where people stand within their bin of each risk factor."""
-        uses = set(formula.uses)
+        uses = set(formula.uses) - ({TIME_IN_STATE} if self._is_untimed else set())
         if uses.intersection(self.process.personal_names):
             uses.add("state")
         for factor in self.process.risk_factors:
@@ -53,8 +58,10 @@ class JointScope(Scope):
             self.defined[name] = self.translate(self.declared.definition(name))
         return self.defined[name]
 
-    def formula(self, source: float | str, location: Location = NOWHERE) -> Formula:
-        return self.translate(self.declared.formula(source, location))
+    def formula(
+        self, source: float | str, location: Location = NOWHERE, *, stream: str = ""
+    ) -> Formula:
+        return self.translate(self.declared.formula(source, location, stream=stream))
 
     def _define_percentile(self, factor: RiskFactor) -> None:
         """The middle of a person's bin, among the survivors of their cohort in `base`."""
@@ -64,6 +71,8 @@ class JointScope(Scope):
         middle = _select_by_bin(factor, lambda a, b: Call("/", (Call("+", (a, b)), Number(2.0))))
         uses = frozenset({"state", AVERAGE, *ranks})
         self.define(factor.percentile, Formula(middle, uses, location=location))
+        half = _select_by_bin(factor, lambda a, b: Call("/", (Call("-", (b, a)), Number(2.0))))
+        self.define(factor.half_width, Formula(half, uses, location=location))
 
 
 def _name_ranks(factor: RiskFactor) -> list[str]:

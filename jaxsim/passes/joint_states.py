@@ -6,23 +6,36 @@ condition becomes a group.
 """
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from jaxsim.errors import ModelError, locate_errors
-from jaxsim.formula.scope import Formula
+from jaxsim.formula.scope import Formula, add_formula
 from jaxsim.formula.tree import Text
 from jaxsim.location import key_path
 from jaxsim.passes.joint_scope import Cases, JointScope
+from jaxsim.passes.joint_space import (
+    BOUND_FOR,
+    JointSpace,
+    add_destinations,
+    identify,
+    list_dead_by_cause,
+    name_joint_state,
+)
 from jaxsim.passes.probabilities import (
+    build_time_is_up,
     convert_rate,
     convert_rates,
-    convert_to_probabilities,
     define_exposure,
+    list_recurrent_values,
+    settle_target,
+    subtract_from_one,
 )
-from jaxsim.process.events import Event
+from jaxsim.process.events import NO_EVENT, Event, Procedure
 from jaxsim.process.outcomes import Outcome
 from jaxsim.process.process import AnyProcess, JointState, JointStates, Process
 from jaxsim.process.states import Move, States
@@ -39,59 +52,42 @@ class _Hazard(NamedTuple):
 
 def expand_joint_states(process: AnyProcess) -> AnyProcess:
     """Its base has been expanded already."""
+    process = add_destinations(process)
     return _Expansion(process).build(process)
-
-
-def list_joint_states(process: Process) -> list[JointState]:
-    names = [trait.name for trait in process.traits]
-    combinations = list(itertools.product(*(range(trait.size) for trait in process.traits)))
-    living = [
-        JointState(state, dict(zip(names, values, strict=True)))
-        for state in process.states.living
-        for values in combinations
-    ]
-    return living + list_dead_by_cause(process)
-
-
-def list_dead_by_cause(process: Process) -> list[JointState]:
-    return [
-        JointState(state, {}, cause)
-        for state in map(process.states.get_position, process.states.dead)
-        for cause in dict.fromkeys([None, *(e.cause for e in process.events if e.to == state)])
-    ]
-
-
-def name_joint_state(process: Process, joint: JointState) -> str:
-    parts = [joint.cause] if joint.cause else []
-    factors = {factor.bin: factor.name for factor in process.risk_factors}
-    for name, value in joint.values.items():
-        if levels := process.variables[name].levels:
-            parts.append(f"{name} {levels[value]}")
-        elif name in factors:
-            parts.append(f"{factors[name]} bin {value + 1}")
-        elif value:
-            parts.append(name)
-    nothing = "no condition" if joint.values else "other causes"
-    return f"{process.states.names[joint.state]} ({', '.join(parts) or nothing})"
 
 
 class _Expansion:
     def __init__(self, process: Process) -> None:
-        self.process, self.members = process, list_joint_states(process)
+        self.process, self.space = process, JointSpace(process)
+        self.members = self.space.living + list_dead_by_cause(process)
         self.joints = {name_joint_state(process, joint): joint for joint in self.members}
-        self._numbers = {_identify(joint): number for number, joint in enumerate(self.members)}
+        self._numbers = {identify(joint): number for number, joint in enumerate(self.members)}
         dead = [name for name, joint in self.joints.items() if not joint.values]
-        self.states = States(
-            [name_joint_state(process, joint) for joint in self.members], dead, self._list_groups()
-        )
+        self.states = States(list(self.joints), dead, self._list_groups(), spans=self._list_spans())
         self.scope = JointScope(
             process, self._list_cases(), process.base.scope if process.base else None
         )
-        self.events = {event.move: event for event in self._list_events() if event.move}
+        # Joint states that share a formula are evaluated together.
+        self._settle_target = cache(partial(settle_target, process))
+        self._subtract_from_one = cache(partial(subtract_from_one, process.scope))
+        self.events: dict[Move, Event] = {}
+        for event in self._list_events():
+            move = cast(Move, event.move)
+            if other := self.events.get(move):  # a fixed time may end in a move that exists
+                event = other._replace(formula=add_formula(other.formula, event.formula))
+            self.events[move] = event
+        self.forced = {event.move: event for event in self._list_forced() if event.move}
 
     def build(self, process: AnyProcess) -> AnyProcess:
         translate, population = self.scope.translate, process.population
-        start = dict.fromkeys(self.states.living, translate(self._build_start()))
+        added = process.states.aliases  # which formulas take for other states
+        later = [trait.name for trait in process.traits if trait.starts_at_zero]
+        starting = (
+            number
+            for number, joint in enumerate(self.space.living)
+            if joint.state not in added and not any(joint.values[name] for name in later)
+        )
+        start = dict.fromkeys(starting, translate(self._build_start()))
         state = Variable(STATE, "state", len(self.members), start, clock=TIME_IN_STATE)
         fertility = population.fertility and translate(population.fertility)
         expanded = replace(
@@ -101,7 +97,11 @@ class _Expansion:
             population=replace(population, fertility=fertility),
             variables={STATE: state},
             risk_factors=(),
-            events=[e._replace(formula=translate(e.formula)) for e in self.events.values()],
+            events=[
+                event._replace(formula=translate(event.formula))
+                for event in (*self.events.values(), *self.forced.values())
+            ],
+            procedures=list(map(self._expand_procedure, range(len(process.procedures)))),
             joint=JointStates(self.members, translate),
         )
         self.scope.definitions = {**process.scope.definitions, **self.scope.definitions}
@@ -114,14 +114,33 @@ class _Expansion:
             if {STATE: joint.state, **joint.values}.get(variable) == value
         ]
 
+    def _list_spans(self) -> dict[int, int]:
+        """Only a move to another main state starts the time in state again."""
+        firsts: dict[Hashable, int] = {}
+        spans = self.process.states.spans
+        return {
+            number: firsts.setdefault(
+                (spans.get(joint.state, joint.state), joint.values.get(BOUND_FOR, 0)), number
+            )
+            for number, joint in enumerate(self.members)
+        }
+
     def _list_cases(self) -> dict[str, Cases]:
-        names = self.process.states.names
+        states, timeline = self.process.states, self.process.timeline
         cases: dict[str, Cases] = {
-            STATE: [(s, self._select(STATE, n)) for n, s in enumerate(names)]
+            STATE: [
+                (states.get_formula_name(n), members)
+                for n in range(len(states.names))
+                if (members := self._select(STATE, n))
+            ]
         }
         for trait in self.process.traits:
-            values: list[float | str] = [*(trait.levels or map(float, range(trait.size)))]
-            cases[trait.name] = [(v, self._select(trait.name, n)) for n, v in enumerate(values)]
+            cycles = np.arange(trait.size)
+            numbers = timeline.convert_to_years(cycles) if trait.kind == "tunnel" else cycles
+            values: list[float | str] = [*(trait.levels or map(float, numbers))]
+            members_by_value = (self._select(trait.name, n) for n in range(trait.size))
+            pairs = zip(values, members_by_value, strict=True)
+            cases[trait.name] = [pair for n, pair in enumerate(pairs) if pair[1] or not n]
         return cases
 
     def _list_groups(self) -> dict[str, list[str]]:
@@ -146,34 +165,92 @@ class _Expansion:
         by_condition = {name: self._list_hazards(name) for name in process.conditions}
         hazards = list(itertools.chain(*by_condition.values()))
         totals = list(itertools.starmap(self._sum_hazards, by_condition.items()))
-        moves = process.moves if hazards else convert_to_probabilities(process).moves
         for state in process.states.living:
-            exits = {to: move.formula for (source, to), move in moves.items() if source == state}
+            exits = {to: p for (source, to), p in process.transitions.items() if source == state}
             probabilities = []
-            if hazards:
+            if process.has_rates:
                 years = define_exposure(process, state, totals)
                 exits = convert_rates(process, state, years)
                 probabilities = [convert_rate(scope, hazard.rate, years) for hazard in hazards]
-            for number, joint in enumerate(self.members):
-                if joint.state != state:
-                    continue
-                for to, probability in exits.items():
-                    target = JointState(to, joint.values if to in process.states.living else {})
-                    yield self._link(moves[state, to], probability, number, target)
-                for (_, event, is_fatal), probability in zip(hazards, probabilities, strict=True):
-                    if not event.guard.items() <= joint.values.items():
-                        continue
-                    if not is_fatal:
-                        target = JointState(state, {**joint.values, **event.assignments})
-                        yield self._link(event, probability, number, target)
-                    elif event.to is not None:
-                        target = JointState(event.to, {}, event.cause)
-                        yield self._link(event, probability, number, target)
+            for joint in self.space.living:
+                if joint.state == state:
+                    chances = zip(hazards, probabilities, strict=True)
+                    possible = [
+                        (h, p) for h, p in chances if h.event.guard.items() <= joint.values.items()
+                    ]
+                    yield from self._list_exits(joint, exits, possible)
 
-    def _link(self, event: Event, probability: Formula, source: int, target: JointState) -> Event:
-        to = self._numbers[_identify(target)]
+    def _list_exits(
+        self,
+        joint: JointState,
+        exits: Mapping[int, Formula],
+        hazards: Sequence[tuple[_Hazard, Formula]],
+    ) -> Iterator[Event]:
+        process, space = self.process, self.space
+        destination, taken = space.get_destination(joint), []
+        for to, probability in exits.items():
+            if destination is None or to not in process.states.living:
+                yield self._link(
+                    process.moves[joint.state, to], probability, joint, space.follow(joint, to)
+                )
+                taken.append(self._settle_target(probability, to))
+        for (_, event, is_fatal), probability in hazards:
+            if not is_fatal:
+                yield from self._end_cycle(event, probability, joint)
+            elif event.to is not None:
+                yield self._link(event, probability, joint, JointState(event.to, {}, event.cause))
+            taken.append(probability)
+        has_fixed_time = any(e.timing == "years" and e.state == joint.state for e in process.events)
+        if has_fixed_time or space.follow(joint, joint.state) != joint:
+            staying = self._subtract_from_one(*taken)
+            yield from self._end_cycle(
+                Event("probability", staying, label=NO_EVENT), staying, joint
+            )
+
+    def _end_cycle(self, event: Event, probability: Formula, joint: JointState) -> Iterator[Event]:
+        """For those who survive an event, or have none. A procedure or fixed time may move them."""
+        scope, destination = self.process.scope, self.space.get_destination(joint)
+        ends = {joint.state if destination is None else destination: probability}
+        for fixed in self.process.events if destination is None else ():
+            if fixed.timing == "years" and fixed.state == joint.state and fixed.to is not None:
+                parts = {"up": build_time_is_up(scope, fixed), "p": ends[joint.state]}
+                ends[fixed.to] = scope.from_template("up * p", probability.location, **parts)
+                ends[joint.state] = scope.from_template(
+                    "(1 - up) * p", probability.location, **parts
+                )
+        for state, share in ends.items():
+            if (target := self.space.follow(joint, state, event.assignments)) != joint:
+                yield self._link(event, share, joint, target)
+
+    def _list_forced(self) -> Iterator[Event]:
+        for joint in self.space.living:
+            for (state, to), condition in self.process.forced.items():
+                if state == joint.state and self.space.get_destination(joint) is None:
+                    target = self.space.follow(joint, to, is_instant=True)
+                    yield Event("forced", condition, self._find(joint), self._find(target))
+
+    def _expand_procedure(self, number: int) -> Procedure:
+        procedure, translate = self.process.procedures[number], self.scope.translate
+        targets = {
+            self._find(joint): (self._find(pair[0]), self._find(pair[1]))
+            for joint in self.space.living
+            if (pair := self.space.treat(joint, number))
+        }
+        demand, success = translate(procedure.demand), translate(procedure.success)
+        priority = procedure.priority and translate(procedure.priority)
+        return replace(
+            procedure, to=None, demand=demand, success=success, priority=priority, targets=targets
+        )
+
+    def _find(self, joint: JointState) -> int:
+        return self._numbers[identify(joint)]
+
+    def _link(
+        self, event: Event, probability: Formula, source: JointState, target: JointState
+    ) -> Event:
+        state, to = self._find(source), self._find(target)
         return event._replace(
-            timing="probability", formula=probability, state=source, to=to, guard={}, fatality=None
+            timing="probability", formula=probability, state=state, to=to, guard={}, fatality=None
         )
 
     def _list_hazards(self, condition: str) -> list[_Hazard]:
@@ -220,7 +297,7 @@ class _Expansion:
             others = scope.add_up(list(shares.values()), location)
             shares[names[process.rest]] = scope.from_template("1 - x", location, x=others)
         start = scope.switch(STATE, dict(shares.items()), location)
-        for trait in process.traits:
+        for trait in (trait for trait in process.traits if not trait.starts_at_zero):
             cases = {trait.levels[n] if trait.levels else n: x for n, x in trait.start.items()}
             share = scope.switch(trait.name, cases, location)
             start = scope.from_template("a * b", location, a=start, b=share)
@@ -236,15 +313,7 @@ class _Expansion:
         def add_up(*parts: Formula) -> Formula:
             return translate(scope.add_up(parts, parts[0].location))
 
-        # A recurrence changes no state, so it counts at its rate.
-        rates = {
-            e.cause: e.formula for e in self.process.events if e.is_recurrence and e.is_possible
-        }
-        recurrent = [
-            scope.from_template(f"if({name}, _r * _x, 0)", value.location, _r=rates[name], _x=value)
-            for name, value in outcome.event.items()
-            if name in rates
-        ]
+        recurrent = list_recurrent_values(self.process, outcome)
         state: dict[int, Formula] = {}
         for number, joint in enumerate(self.members):
             yearly = [outcome.state[joint.state]] if joint.state in outcome.state else []
@@ -252,10 +321,11 @@ class _Expansion:
                 state[number] = add_up(*parts)
         one = scope.formula(1.0, key_path("conditions"))
         by_move: dict[Move, list[Formula]] = {}
-        for move, event in self.events.items():
+        for move, event in (self.forced | self.events).items():
             source, target = (self.members[number] for number in move)
+            is_cured = target.values and self.space.get_destination(source) is not None
             values = (
-                outcome.move.get((source.state, target.state)),
+                None if is_cured else outcome.move.get((source.state, target.state)),
                 outcome.event.get(str(event.cause)) if event.is_onset else None,
                 one if target.cause and target.cause == outcome.cause else None,
             )
@@ -269,8 +339,12 @@ class _Expansion:
                 by_move[move].append(value)
         values_of_moves = {move: add_up(*parts) for move, parts in by_move.items() if parts}
         start = outcome.start and translate(outcome.start)
-        return Outcome(outcome.discount, state, values_of_moves, start)
-
-
-def _identify(joint: JointState) -> Hashable:
-    return joint.state, tuple(joint.values.values()), joint.cause
+        doses = {n: outcome.each_cycle.get(joint.state) for n, joint in enumerate(self.members)}
+        return replace(
+            outcome.drop_values(),
+            state=state,
+            move=values_of_moves,
+            start=start,
+            procedure={name: translate(value) for name, value in outcome.procedure.items()},
+            each_cycle={number: add_up(dose) for number, dose in doses.items() if dose},
+        )

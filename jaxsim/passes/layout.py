@@ -23,11 +23,22 @@ class ValueField(NamedTuple):
 class ProcedureFields(NamedTuple):
     """A procedure. Its fields and values run over states."""
 
-    to: int
+    to: int | None
     demand: Field
     success: Field
     capacity: Field | None
     values: ValueField
+    priority: Field | None
+    targets: tuple[tuple[int, ...], ...]  # without `to`: each state's after failure, and success
+
+
+class ForcedFields(NamedTuple):
+    """The moves that take no time. Its field and values run over them."""
+
+    moves: tuple[Move, ...]
+    holds: Field
+    keeps_clock: tuple[bool, ...]
+    values: ValueField | None
 
 
 class Layout(NamedTuple):
@@ -48,7 +59,7 @@ class Layout(NamedTuple):
     entrants: Field  # likewise
     start: Field  # likewise, over states
     probability: Field  # over moves
-    years: Field  # that a row counts for
+    years: Field  # that a row counts for; over outcomes, if they are counted differently
     discount: Field  # over outcomes
     start_values: ValueField | None
     state_values: ValueField
@@ -57,6 +68,11 @@ class Layout(NamedTuple):
     fertility: Field | None  # over states
     procedures: tuple[ProcedureFields, ...]
     averaged: tuple[tuple[str, Field], ...]  # over states, where averages are found as it runs
+    forced: ForcedFields | None
+    cycle_values: ValueField | None  # for starting a cycle
+    life_tables: tuple[int, ...]  # the outcomes that also value those who end each cycle
+    keeps_clock: tuple[bool, ...]  # of each move, if any does
+    report_row: int
 
     @property
     def is_living(self) -> Array:
@@ -99,10 +115,13 @@ def evaluate_start_shares(evaluation: Evaluation, layout: Layout) -> Array:
 class RowReader:
     """Reads fields in one row of the trace, as [cohort, entry, times in state or 1, draws or 1]."""
 
-    def __init__(self, evaluation: Evaluation, arrays: PlanArrays, number: Array) -> None:
+    def __init__(
+        self, evaluation: Evaluation, arrays: PlanArrays, number: Array, ahead: int = 0
+    ) -> None:
+        """It reads the times in state that people have reached so many cycles `ahead`."""
         self.evaluation, self.number = evaluation, number
         self.late = {TIME_IN_STATE: arrays.time_in_state[None, None, :, None]}
-        longest = evaluation.xp.maximum(number - arrays.first_row, 0)
+        longest = evaluation.xp.maximum(number - arrays.first_row, 0) + ahead
         times = np.arange(len(arrays.time_in_state))
         self._reached = (times[None] <= longest[:, None])[:, None, :, None]
 

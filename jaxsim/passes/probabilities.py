@@ -10,6 +10,7 @@ from jaxsim.formula.scope import Formula, Scope, add_formula
 from jaxsim.formula.tree import Node, Text
 from jaxsim.location import Location, key_path
 from jaxsim.process.events import CERTAIN_DEATH, Event
+from jaxsim.process.outcomes import Outcome
 from jaxsim.process.process import AnyProcess, Process
 from jaxsim.process.states import Move
 
@@ -18,7 +19,7 @@ _RATES = key_path("rates")
 
 def convert_to_probabilities(process: AnyProcess) -> AnyProcess:
     """Convert the moves, as they are where nothing else competes with them."""
-    if all(event.timing == "probability" for event in process.events):
+    if all(event.timing in ("probability", "forced") for event in process.events):
         return process
     moves = dict(process.moves)
     for state in process.states.living if process.has_rates else ():
@@ -28,7 +29,8 @@ def convert_to_probabilities(process: AnyProcess) -> AnyProcess:
     for event in process.events:
         if event.timing == "years" and (move := event.move):
             moves[move] = _convert_fixed_time(process, event, moves)
-    return replace(process, events=[*moves.values(), *(e for e in process.events if not e.move)])
+    others = [event for event in process.events if event.timing == "forced" or not event.move]
+    return replace(process, events=[*moves.values(), *others])
 
 
 def define_exposure(process: Process, state: int, others: Sequence[Formula] = ()) -> Formula:
@@ -79,6 +81,34 @@ def _convert_fixed_time(process: Process, event: Event, moves: Mapping[Move, Eve
         elif state == event.state:
             target = Text(process.states.get_formula_name(to))
             stay = add_formula(stay, scope.substitute(other.formula, {"to": target}), "-")
-    template = "if(time_in_state + cycle_years > within(years, 0) - 1e-9, stay, before)"
-    formula = scope.from_template(template, years.location, years=years, stay=stay, before=before)
+    parts = {"up": build_time_is_up(scope, event), "stay": stay, "before": before}
+    formula = scope.from_template("if(up, stay, before)", years.location, **parts)
     return event._replace(timing="probability", formula=formula)
+
+
+def build_time_is_up(scope: Scope, event: Event) -> Formula:
+    """1 in the last cycle before an event's fixed time, or later."""
+    template = "time_in_state + cycle_years > within(years, 0) - 1e-9"
+    return scope.from_template(template, event.formula.location, years=event.formula)
+
+
+def settle_target(process: Process, probability: Formula, to: int) -> Formula:
+    return process.scope.substitute_value(
+        probability, "to", Text(process.states.get_formula_name(to))
+    )
+
+
+def subtract_from_one(scope: Scope, *probabilities: Formula) -> Formula:
+    """Where they pass 1, the check of the exits says so."""
+    total = scope.add_up(probabilities, key_path("transitions"))
+    return scope.from_template("max(0, 1 - x)", total.location, x=total)
+
+
+def list_recurrent_values(process: Process, outcome: Outcome) -> list[Formula]:
+    """Where a cycle allows one move, a recurrence is none, and counts for a year at its rate."""
+    rates = {e.cause: e.formula for e in process.events if e.is_recurrence and e.is_possible}
+    return [
+        process.scope.from_template(f"if({name}, _r * _x, 0)", x.location, _r=rates[name], _x=x)
+        for name, x in outcome.event.items()
+        if name in rates
+    ]

@@ -1,7 +1,7 @@
 """What can happen to a person."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Literal, NamedTuple, cast
 
@@ -11,17 +11,19 @@ from jaxsim.process.states import Move
 
 # A life table ends with qx = 1, whose rate is infinite. This one kills within a minute.
 CERTAIN_DEATH = 1e6
+NO_EVENT = "no event"  # the label of a move between joint states that only the passing cycle makes
 _NONE: Mapping[str, int] = MappingProxyType({})
 
 
 class Event(NamedTuple):
     """It competes with all others that can happen to the same person.
 
-    Its `formula` is a yearly rate, a probability per cycle, or the years in a state after which it
-    happens to whoever is still there. A move has `state` and `to`, and no more.
+    Its `formula` is a yearly rate, a probability per cycle, the years in a state after which it
+    happens to whoever is still there, or 1 where it is forced and takes no time. A move has `state`
+    and `to`, and no more.
     """
 
-    timing: Literal["rate", "probability", "years"]
+    timing: Literal["rate", "probability", "years", "forced"]
     formula: Formula
     state: int | None = None  # in which it can happen; otherwise in any living one
     to: int | None = None  # the state that it leads to
@@ -32,6 +34,7 @@ class Event(NamedTuple):
     label: str = "move"  # in a log of events
     stream: str = ""  # of its random numbers in continuous time, unless it is a move
     wildcards: frozenset[str] = frozenset()  # of "state" and "to", those that the file gives as `*`
+    is_rest: bool = False  # whoever takes no other move takes this one
 
     @property
     def move(self) -> Move | None:
@@ -59,14 +62,25 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Procedure:
-    """Offered as a cycle starts. If it succeeds, the person ends the cycle in `to`, or dead."""
+    """Offered as a cycle starts, and what it assigns holds from that moment.
+
+    If it succeeds, the person ends the cycle in `to`, or dead.
+    """
 
     name: str
-    to: int
+    to: int | None
     demand: Formula  # the chance that a person comes forward in a cycle
     success: Formula
     capacity: Formula | None  # in a cycle, for everyone together
+    priority: Formula | None = None
+    tried: str | None = None  # the history that it sets to 1
+    succeeded: str | None = None  # likewise, on success
+    lasts: Formula | None = None  # the years after which the clock of `succeeded` has no effect
+    sets: Mapping[str, Formula] = field(default_factory=dict)  # numeric variables, on success
+    # Among joint states, for each in which it is offered: those after a failure and a success.
+    targets: Mapping[int, tuple[int, int]] = field(default_factory=dict)
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.demand, self.success, *filter(None, [self.capacity])]
+        optional = filter(None, [self.capacity, self.priority])
+        return [self.demand, self.success, *optional, *self.sets.values()]

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeVar
 
-from jaxsim.formula.scope import Formula, add_formula
+from jaxsim.formula.scope import Formula, Scope, add_formula
 from jaxsim.process.states import Move
+from jaxsim.process.timeline import Counting
 
 Key = TypeVar("Key")
 
@@ -30,16 +31,25 @@ class Outcome:
     event: Mapping[str, Formula] = field(default_factory=dict)  # at each event of a condition
     cause: str | None = None  # the condition whose deaths it counts
     joint_move: Mapping[str, Formula] = field(default_factory=dict)  # by the names of joint states
+    each_cycle: Mapping[int, Formula] = field(default_factory=dict)  # to whoever starts one there
+    counting: Counting | None = None  # in place of the timeline's
 
     @property
     def formulas(self) -> list[Formula]:
-        mappings = (self.state, self.move, self.procedure, self.event, self.joint_move)
+        mappings = (
+            self.state,
+            self.move,
+            self.procedure,
+            self.event,
+            self.joint_move,
+            self.each_cycle,
+        )
         formulas = [formula for mapping in mappings for formula in mapping.values()]
         formulas += [value.formula for value in self.running]
         return [*formulas, *filter(None, [self.start]), self.discount]
 
     def add(self, other: "Outcome") -> "Outcome":
-        """With the values of another, at this one's discount rate."""
+        """With the values of another, at this one's discount rate and counting."""
         return replace(
             self,
             state=add_by_key(self.state, other.state),
@@ -48,8 +58,20 @@ class Outcome:
             running=(*self.running, *other.running),
             procedure=add_by_key(self.procedure, other.procedure),
             event=add_by_key(self.event, other.event),
+            each_cycle=add_by_key(self.each_cycle, other.each_cycle),
         )
+
+    def drop_values(self) -> "Outcome":
+        """One that is discounted and counted alike, and is worth nothing."""
+        return Outcome(self.discount, counting=self.counting)
 
 
 def add_by_key(old: Mapping[Key, Formula], new: Mapping[Key, Formula]) -> dict[Key, Formula]:
     return {**old, **{key: add_formula(old.get(key), formula) for key, formula in new.items()}}
+
+
+def skip_run_in(scope: Scope, value: Formula, report_row: int) -> Formula:
+    """0 in the rows before that one."""
+    if not report_row:
+        return value
+    return scope.from_template(f"if(cycle >= {report_row}, x, 0)", value.location, x=value)

@@ -14,8 +14,8 @@ from jaxsim.process.observers import Observer
 from jaxsim.process.outcomes import Outcome
 from jaxsim.process.population import Population
 from jaxsim.process.states import Move, States
-from jaxsim.process.timeline import Timeline
-from jaxsim.process.variables import STATE, RiskFactor, Variable
+from jaxsim.process.timeline import Counting, Timeline
+from jaxsim.process.variables import STATE, NumericVariable, RiskFactor, Variable
 
 BASE = "base"
 AnyProcess = TypeVar("AnyProcess", bound="Process")
@@ -44,6 +44,7 @@ class Process:
     population: Population
     states: States
     variables: Mapping[str, Variable]  # in the order in which people draw them
+    numbers: Mapping[str, NumericVariable] = field(default_factory=dict)
     risk_factors: Sequence[RiskFactor] = ()
     events: Sequence[Event] = ()
     procedures: Sequence[Procedure] = ()
@@ -80,13 +81,26 @@ class Process:
         """Those whose values differ between people of one cohort and state."""
         names = [trait.name for trait in self.traits]
         names += [factor.percentile for factor in self.risk_factors]
-        return names + [trait.clock for trait in self.traits if trait.clock]
+        return names + [name for t in self.traits for name in (t.clock, t.count) if name]
+
+    @cached_property
+    def subgroups(self) -> dict[str, Sequence[str]]:
+        """The levels of each attribute, and of each column that divides the records."""
+        records = self.population.records
+        columns = records.subgroupings.items() if records else ()
+        return {t.name: t.levels for t in self.attributes} | {n: c.levels for n, c in columns}
 
     @cached_property
     def moves(self) -> dict[Move, Event]:
         """The events that lead from one state to another at a rate or a probability."""
-        events = (event for event in self.events if event.timing != "years")
+        events = (event for event in self.events if event.timing in ("rate", "probability"))
         return {move: event for event in events if (move := event.move)}
+
+    @cached_property
+    def forced(self) -> dict[Move, Formula]:
+        """At most one of those from a state is 1."""
+        events = (event for event in self.events if event.timing == "forced")
+        return {move: event.formula for event in events if (move := event.move)}
 
     @cached_property
     def transitions(self) -> dict[Move, Formula]:
@@ -141,22 +155,50 @@ class Process:
         """The inputs that shape the trace, and so cannot vary within a run."""
         return self.timeline.uses | self.population.structural
 
+    @property
+    def uncertain(self) -> frozenset[str]:
+        """The inputs that have a distribution."""
+        return frozenset()
+
     @cached_property
-    def uses(self) -> frozenset[str]:
-        """Every variable, parameter, formula and column that the results depend on."""
+    def formulas(self) -> list[Formula]:
+        """All that the results depend on, but for the averages."""
         parts: list[Population | Outcome | Procedure]
         parts = [self.population, *self.rewards.values(), *self.procedures]
         formulas = [self.timeline.weights, *(f for part in parts for f in part.formulas)]
         formulas += [share for v in self.variables.values() for share in v.start.values()]
-        formulas += [f for event in self.events for f in (event.formula, event.fatality) if f]
-        return self.structural.union(*{formula.uses for formula in formulas})
+        formulas += [f for v in self.numbers.values() for f in (v.start, v.next) if f]
+        return formulas + [f for event in self.events for f in (event.formula, event.fatality) if f]
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """Every variable, parameter, formula and column that the results depend on."""
+        return self.structural.union(*{formula.uses for formula in self.formulas})
+
+    @cached_property
+    def reads(self) -> frozenset[str]:
+        """Its `uses`, and those of the averages."""
+        return self.uses.union(*(formula.uses for formula in self.scope.averages.values()))
 
     @cached_property
     def clocks(self) -> list[str]:
         """The times since an event that any formula reads."""
-        uses = self.uses.union(*(formula.uses for formula in self.scope.averages.values()))
         clocks = (variable.clock for variable in self.variables.values())
-        return [clock for clock in clocks if clock and clock in uses]
+        return [clock for clock in clocks if clock and clock in self.reads]
+
+    @cached_property
+    def counts(self) -> list[str]:
+        """The numbers of events that any formula reads."""
+        return [c.count for c in self.conditions.values() if c.count and c.count in self.reads]
+
+    @cached_property
+    def group_clocks(self) -> dict[str, list[int]]:
+        """The states of each group whose `time_in` any formula reads, by the name of that clock."""
+        clocks = self.scope.group_clocks.items()
+        return {c: self.states.read_state_entry(g).cells for g, c in clocks if c in self.reads}
+
+    def get_counting(self, outcome: Outcome) -> Counting:
+        return outcome.counting or self.timeline.counting
 
     def map_outcomes(self, change: Callable[[Outcome], Outcome]) -> Self:
         outcomes = {name: change(outcome) for name, outcome in self.outcomes.items()}

@@ -29,7 +29,9 @@ def evaluate_along_trace(process: Process, formula: Formula, moves: Sequence[Mov
     if timeline.rows * timeline.cohorts * len(moves) > _MOST_CELLS:
         return np.full((2, 1, len(moves)), np.nan)
     compiler = Compiler(scope)
-    variables = {name: fill_grid(np.nan) for name in (*scope.variables, *scope.averages)}
+    variables = {
+        name: fill_grid(np.nan) for name in (*scope.variables, *scope.averages, *scope.streams)
+    }
     variables |= {name: fill_grid(1.0) for name in process.conditions}
     variables |= dict.fromkeys(scope.clocks, timeline.convert_to_years(timeline.cycle)[..., None])
     variables |= timeline.list_variables(compiler)
@@ -55,5 +57,5 @@ def find_possible_moves(process: Process) -> set[Move]:
         moving = process.timeline.moving if len(values) == process.timeline.rows else slice(None)
         is_zero = (values[moving] == 0).reshape(-1, len(moves)).all(axis=0)
         lacking |= set(itertools.compress(moves, is_zero))
-    others = [event for event in process.events if event.timing == "years" or not event.move]
+    others = [e for e in process.events if e.timing in ("years", "forced") or not e.move]
     return (process.all_moves - lacking) | replace(process, events=others).all_moves

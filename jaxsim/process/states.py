@@ -45,6 +45,7 @@ class States:
     dead: Sequence[str]
     groups: Mapping[str, Sequence[str]]
     aliases: Mapping[int, int] = field(default_factory=dict)  # what formulas take a state for
+    spans: Mapping[int, int] = field(default_factory=dict)  # for some, a state with the same clock
 
     def __post_init__(self) -> None:
         with locate_errors("states"):
@@ -86,6 +87,10 @@ class States:
     def get_formula_name(self, state: int) -> str:
         """The value of `state` and `to` in formulas."""
         return self.names[self.aliases.get(state, state)]
+
+    def keeps_clock(self, move: Move) -> bool:
+        """Whether `time_in_state` runs on through a move."""
+        return self.spans.get(move[0], move[0]) == self.spans.get(move[1], move[1])
 
     def name_move(self, move: Move) -> str:
         return f"{self.names[move[0]]} -> {self.names[move[1]]}"

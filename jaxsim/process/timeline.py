@@ -15,6 +15,18 @@ from jaxsim.formula.scope import Formula
 ALL, STANDARDISED = "all", "standardised"
 
 
+class Counting(NamedTuple):
+    """How many cycles each row of the trace counts for."""
+
+    rule: str | None  # None for weights of the user's own
+    weights: Formula
+
+    @property
+    def is_life_table(self) -> bool:
+        """The weights then hold for the people who end the row's cycle, too."""
+        return self.rule == "life-table"
+
+
 class TimeSettings(NamedTuple):
     """The formulas from which a timeline follows, where the file gives them."""
 
@@ -44,6 +56,23 @@ class Timeline:
     warm_up_from: float | None  # an age
     settings: TimeSettings
     uses: frozenset[str]  # the inputs that shape the trace, and so cannot vary
+    report_row: int = 0  # before which there are no outcomes
+    has_several_moves: bool = False  # in a cycle: the main move, and each condition's event
+    has_own_ages: bool = False  # people of a cohort differ in age, and `start_age` is their mean
+    end_age: Floats | None = None  # where it ends each of their lives
+
+    @property
+    def counting(self) -> Counting:
+        return Counting(self.count, self.weights)
+
+    @property
+    def report_time(self) -> float:
+        """In years from the start. Discounting starts there."""
+        return float(self.convert_to_years(np.array(self.report_row)))
+
+    @property
+    def has_many_ages(self) -> bool:
+        return bool(self.ages) or self.has_own_ages
 
     @property
     def combinations(self) -> list[tuple[str, ...]]:
@@ -131,6 +160,27 @@ class Timeline:
         """Every variable of time and stratum, on the grid [row, cohort, 1]."""
         clock = {name: values[..., None] for name, values in self.list_clocks().items()}
         return clock | encode_strata(compiler, self.strata, self.levels)
+
+    def find_cohorts_at(self, row: int, age: Floats) -> Integers:
+        """For each `age` [..., cohort], its stratum's cohort that is so old in a row, or -1."""
+        cohorts = np.flatnonzero(self.present[row])
+        if not self.ages:
+            return np.broadcast_to(np.where(self.present[row], self.stratum, -1), age.shape)
+        known = np.full((len(self.combinations), self.ages[1] + 2), -1)
+        known[self.stratum[cohorts], self.age[row, cohorts].astype(int)] = cohorts
+        whole = np.floor(age).astype(int).clip(-1, self.ages[1] + 1)
+        return known[np.broadcast_to(self.stratum, age.shape), whole]
+
+    def find_cells_at(self, row: int | None) -> Integers:
+        """For each flat cell, that of the same stratum and age in a row, if there is one.
+
+        With None, it is the cell in which the cohort enters.
+        """
+        cohort, cells = np.arange(self.cohorts), self.find_cells_in(self)
+        if row is None:
+            return np.tile(self.first_row * self.cohorts + cohort, self.rows)
+        alike = self.find_cohorts_at(row, self.age)
+        return np.where(alike < 0, cells, row * self.cohorts + alike).ravel()
 
     def find_cells_in(self, base: "Timeline") -> Integers:
         """[row, cohort]: the flat cell of `base` with the same age, stratum and date, or -1."""

@@ -23,7 +23,7 @@ from jaxsim.report.wording import join_series
 from jaxsim.tables import ResultTables
 
 Blocks: TypeAlias = Iterator[Block | None]
-_MOST_TORNADOES = 4
+_MOST_TORNADOES, _MOST_VARIABLES = 4, 36
 
 
 def build_page(result: ResultTables) -> Page:
@@ -35,6 +35,7 @@ def build_page(result: ResultTables) -> Page:
         "Impact": _write_impact,
         "Outcomes": _write_outcomes,
         "Prevalence": _write_prevalence,
+        "Patients": _write_patients,
         "Model and inputs": _write_model,
         "Validation": _write_validation,
     }
@@ -179,6 +180,20 @@ def _write_prevalence(result: ResultTables) -> Blocks:
             tables.tabulate_agreement(result), "Discounted outcomes per person", left=2
         )
         yield from validation.describe_agreement(result)
+
+
+def _write_patients(result: ResultTables) -> Blocks:
+    count = 0 if result.variables is None else result.variables.variable.nunique()
+    for first in range(0, min(count, _MOST_VARIABLES), disease_plots.MOST_PANELS):
+        yield _draw("variables", disease_plots.plot_variables, result, first)
+    if count > _MOST_VARIABLES:
+        yield f"variables.csv has {count - _MOST_VARIABLES} more."
+    if result.subgroups is not None and len(table := tables.tabulate_subgroups(result)):
+        caption = (
+            "Discounted outcomes per person in each subgroup, "
+            f"less those of {result.settings.comparator}"
+        )
+        yield ReportTable(table, caption, left=3)
 
 
 def _write_model(result: ResultTables) -> Blocks:

@@ -166,10 +166,12 @@ def plot_outcomes(result: ResultTables) -> Plot | None:
         .to_numpy()
         .T.reshape(3, -1, timeline.rows, len(base.outcomes))
     )
-    divisor = evaluate_row_years(base)
+    divisor = np.stack([evaluate_row_years(base, name) for name in base.outcomes])
     if not timeline.ages:
         start = result.trace[(result.trace.scenario == BASE) & (result.trace.cycle == 0)]
-        divisor = divisor * start.people.to_numpy().reshape(divisor.shape[1], -1).sum(axis=1)
+        divisor = (
+            divisor * start.people.to_numpy().reshape(divisor.shape[2], -1).sum(axis=1)[None, None]
+        )
     divisor = np.where(divisor > 0, divisor, np.nan)
     dates = np.broadcast_to(timeline.list_clocks()[x], timeline.age.shape)
     unit = "Total per year" if timeline.ages else "Per person and year"
@@ -181,7 +183,8 @@ def plot_outcomes(result: ResultTables) -> Plot | None:
     ):
         for panel, name in zip(made, names, strict=True):
             for number in range(len(levels)):
-                rates = values[:, number, :, list(base.outcomes).index(name)] / divisor[:, number]
+                outcome = list(base.outcomes).index(name)
+                rates = values[:, number, :, outcome] / divisor[outcome, :, number][None]
                 _draw_line(panel, dates[:, number], rates[0], rates[1], rates[2], number)
     whom = "for the whole population" if timeline.ages else "per person at the start"
     caption = f"Undiscounted yearly outcomes in base, {whom}" + _draw_bands(result, table)

@@ -1,5 +1,6 @@
 """Figures of a sensitivity analysis."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 from matplotlib.colors import ListedColormap
 
 from jaxsim.analysis.sensitivity.outcome import Subject
-from jaxsim.analysis.sensitivity.tables import GRID
 from jaxsim.arrays import Floats
 from jaxsim.report import reading
 from jaxsim.report.canvas import COLOURS, GREY, format_tick, open_bars, open_panels
@@ -57,7 +57,9 @@ def plot_two_way(result: ResultTables, subject: Subject) -> Iterator[Plot]:
     """Which scenario is best or, without a decision, the result itself."""
     for n, pair in enumerate(result.record["sensitivity"]["two_way"]):
         assert result.two_way is not None
-        grid = reading.select_rows(result.two_way, subject).iloc[n * GRID**2 : (n + 1) * GRID**2]
+        rows = reading.select_rows(result.two_way, subject)
+        size = len(rows) // len(result.record["sensitivity"]["two_way"])
+        grid = rows.iloc[n * size : (n + 1) * size]
         sides = [_draw_square(grid.setting), _draw_square(grid.other_setting)]
         x, y = (
             k if varied["unit"] == "value" else f"{k} ({varied['unit']})"
@@ -103,7 +105,7 @@ def plot_elasticities(result: ResultTables, subject: Subject) -> Plot | None:
 
 
 def _draw_square(column: "pd.Series[Any]") -> Floats:
-    return column.to_numpy(float).reshape(GRID, GRID)
+    return column.to_numpy(float).reshape(math.isqrt(len(column)), -1)
 
 
 def _format_title(result: ResultTables, subject: Subject) -> str:

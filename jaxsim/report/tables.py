@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsim.analysis.decision.settings import find_peers
@@ -15,6 +16,8 @@ from jaxsim.tables import ResultTables
 
 _BUDGET_YEARS = 10
 _STATUSES = {"extended": "extendedly dominated"}
+
+_MOST_SUBGROUPS = 120
 
 
 def tabulate_outcomes(result: ResultTables) -> pd.DataFrame:
@@ -233,6 +236,14 @@ def tabulate_tornado(bars: pd.DataFrame) -> pd.DataFrame:
         "Result at low": [cell or "none" for cell in _format_column(bars.at_low, places)],
         "Result at high": [cell or "none" for cell in _format_column(bars.at_high, places)],
     }
+    if "se_difference" in bars:
+        errors = {
+            "at an end": np.fmax(bars.se_low, bars.se_high),
+            "between them": bars.se_difference,
+        }
+        columns |= {
+            f"Monte Carlo error {n}": [format_number(x, 2) for x in se] for n, se in errors.items()
+        }
     return pd.DataFrame(columns)
 
 
@@ -247,6 +258,26 @@ def tabulate_flips(result: ResultTables) -> pd.DataFrame:
         "Within its range": table.within_range,
     }
     return pd.DataFrame(columns)
+
+
+def tabulate_subgroups(result: ResultTables) -> pd.DataFrame:
+    """The differences in the cost and the effect, or else in life years."""
+    assert result.subgroups is not None
+    table, settings = result.subgroups, result.settings
+    table = table[(table.discounted == "yes") & (table.scenario != settings.comparator)]
+    table = table.dropna(subset="difference")
+    ends = {"difference": "value", "difference_lower": "lower", "difference_upper": "upper"}
+    table = table.drop(columns=list(ends.values())).rename(columns=ends)
+    keys, shown = ["scenario", "attribute", "level"], None
+    for outcome in [name for name in (settings.cost, settings.effect) if name] or ["life_years"]:
+        rows = table[table.outcome == outcome].head(_MOST_SUBGROUPS)
+        columns = _format_estimates(result, list(rows.itertuples()), outcome, "+")
+        part = rows[keys].assign(
+            **{n if n == outcome else f"{n} ({outcome})": x for n, x in columns.items()}
+        )
+        shown = part if shown is None else shown.merge(part, on=keys)
+    assert shown is not None
+    return shown.rename(columns={key: key.capitalize() for key in keys})
 
 
 def _add_units(table: pd.DataFrame) -> list[str]:

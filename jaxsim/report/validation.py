@@ -106,7 +106,11 @@ def _check_traces(result: ResultTables) -> Iterator[str]:
     )
     trace, scenarios = result.trace, result.scenarios
     yield f"The fewest people in any state: {trace.people.min():z.3g}."
-    closed = trace[trace.scenario.isin([n for n, s in scenarios.items() if not s.timeline.ages])]
+    closed = trace[
+        trace.scenario.isin(
+            [n for n, s in scenarios.items() if not s.timeline.ages and s.timeline.end_age is None]
+        )
+    ]
     if len(closed):
         keys = ["scenario", *reading.list_strata(result, trace)]
         sizes = closed.groupby([*keys, "cycle"]).people.sum().groupby(keys)

@@ -35,6 +35,8 @@ def describe_setting(result: ResultTables) -> str:
     ages = timeline.ages or (timeline.start_age.min(), timeline.start_age.max())
     aged = " to ".join(dict.fromkeys(f"{age:g}" for age in ages))
     who = f"a population aged {aged}" if timeline.ages else f"a cohort from age {aged}"
+    if (records := base.population.records) and records.age is not None:
+        who = f"patients aged {records.age.min():g} to {records.age.max():g}"
     years = format_number(float(timeline.convert_to_years(timeline.last_cycle.max())))
     since = "" if timeline.start_year is None else f" from {timeline.start_year:g}"
     strata = f", by {join_series(list(timeline.strata))}" if timeline.strata else ""

@@ -137,7 +137,7 @@ def bound_hazard_ratios(
 
 def add_totals(process: Process, cells: Floats) -> Floats:
     """With all ages first, all years first in a population, and all strata last."""
-    for axis in (1, 2) if process.timeline.ages else (2,):
+    for axis in (1, 2) if process.timeline.has_many_ages else (2,):
         cells = np.concatenate([cells.sum(axis=axis, keepdims=True), cells], axis=axis)
     return pool_strata(process, cells)
 

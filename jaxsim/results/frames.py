@@ -18,7 +18,7 @@ from jaxsim.results.columns import (
     list_groups,
 )
 from jaxsim.results.scenario_result import ACCRUED, PREVALENCE, PREVALENCE_BY_AGE, ScenarioResult
-from jaxsim.results.statistic import Statistic, compute_errors_of_mean
+from jaxsim.results.statistic import Statistic
 
 DISCOUNTED = ("no", "yes")
 
@@ -172,32 +172,6 @@ def _fill_dead_states(scenario: Scenario, of_living: Floats) -> Floats:
     values = np.full((*of_living.shape[:-1], len(scenario.states.names)), np.nan)
     values[..., scenario.states.living] = of_living
     return values
-
-
-def tabulate_subgroups(result: ScenarioResult) -> pd.DataFrame | None:
-    """Outcomes per person at each level of each attribute."""
-    if not result.subgroups:
-        return None
-    people, sums = result.subgroups
-    people, is_drawn = people[:, None, None], result.per_person.draws is not None
-    # Under draws the spread is theirs, and otherwise that of the batches of simulated people.
-    people, sums = (x.sum(axis=-2) if is_drawn else x[..., 0] for x in (people, sums))
-    size = np.where(people.any(axis=-1), people.mean(axis=-1), np.nan)
-    estimate = Statistic(value := sums.mean(axis=-1) / size)
-    if is_drawn:
-        estimate = Statistic(value, sums / np.where(people > 0, people, np.nan))
-    elif people.shape[-1] > 1:
-        errors = compute_errors_of_mean(sums - value[..., None] * people) / size[..., None]
-        estimate = Statistic(value, errors=errors)
-    traits = result.scenario.declared.attributes
-    columns = {
-        "attribute": build_text_column([trait.name for trait in traits for _ in trait.levels], 3),
-        "level": build_text_column([level for trait in traits for level in trait.levels], 3),
-        "outcome": build_text_column(list(result.scenario.outcomes), 2),
-        "discounted": build_text_column(DISCOUNTED, 1),
-        "people": people.mean(axis=-1) if is_drawn else people.sum(axis=-1),
-    }
-    return build_long_table(columns | estimate.list_columns())
 
 
 def tabulate_uncertainty(result: ScenarioResult) -> pd.DataFrame | None:

@@ -37,6 +37,7 @@ class ScenarioResult:
     census: Census | None = None  # under draws, their mean
     census_squares: Census | None = None  # without draws, where people are simulated
     subgroups: Subgroups | None = None
+    variables: Floats | None = None  # [row, stratum, each shown and then 1]: sums over the living
     first_order: Floats | None = None  # under draws, the Monte Carlo error of `per_person` in one
     approximations: Approximations | None = None
     expected: "ScenarioResult | None" = None  # what the cohort engine finds, beside another
@@ -104,6 +105,7 @@ def summarise_draw(scenario: Scenario, ages: AgeGroups | None, totals: Totals) -
         observed=None if totals.observed is None else totals.observed[..., 0],
         census=totals.census,
         subgroups=totals.subgroups,
+        variables=None if totals.variables is None else totals.variables[..., 0],
         approximations=totals.approximations,
         expected=totals.expected and summarise_draw(scenario, ages, totals.expected),
     )

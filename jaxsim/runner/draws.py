@@ -35,6 +35,7 @@ class PsaBatch(NamedTuple):
     series: dict[str, Floats]  # in the first draws, by the name of their bounds
     census: Census | None  # summed over draws
     subgroups: Subgroups | None
+    variables: Floats | None  # summed over draws
     variance: Floats | None  # of the Monte Carlo error per person, summed over draws
     approximations: Approximations | None
     expected: "PsaBatch | None"
@@ -63,7 +64,8 @@ def summarise_batch(
         expected = summarise_batch(scenario, ages, totals.expected, draws, has_series=False)
         variance = ((per_person - expected.per_person) ** 2).sum(axis=-1)
     elif error := totals.sampling_error:
-        variance = (group_strata(scenario, error.errors, entrants)[0] ** 2).sum(axis=-1)
+        by_batch = np.repeat(entrants, error.errors.shape[-1] // entrants.shape[-1], axis=-1)
+        variance = (group_strata(scenario, error.errors, by_batch)[0] ** 2).sum(axis=-1)
     return PsaBatch(
         per_person,
         total,
@@ -72,6 +74,7 @@ def summarise_batch(
         _list_series(scenario, ages, totals, draws) if has_series else {},
         jax.tree.map(lambda values: values.sum(axis=-1, keepdims=True), census),
         jax.tree.map(lambda values: values.sum(axis=-2, keepdims=True), subgroups),
+        None if totals.variables is None else totals.variables[..., columns].sum(axis=-1),
         variance,
         totals.approximations,
         expected,
@@ -87,14 +90,14 @@ def find_columns(totals: Totals, draws: Integers) -> Integers:
 class ScenarioSums:
     count: int  # of the draws to come, at most
     by_draw: list[tuple[Floats, Floats, Subgroups | None]] = field(default_factory=list)
-    sums: tuple[Floats, Floats, Census | None, Floats | None] | None = None
+    sums: tuple[Floats, Floats, Census | None, Floats | None, Floats | None] | None = None
     tails: dict[str, Tails] = field(default_factory=dict)
     approximations: Approximations = field(default_factory=Approximations)
     expected: "ScenarioSums | None" = None
 
     def add(self, batch: PsaBatch) -> None:
         self.by_draw.append((batch.per_person, batch.total, batch.subgroups))
-        sums = batch.people, batch.accrued, batch.census, batch.variance
+        sums = batch.people, batch.accrued, batch.census, batch.variance, batch.variables
         self.sums = jax.tree.map(np.add, self.sums, sums) if self.sums else sums
         for name, draws in batch.series.items():
             most = TRACED_DRAWS if name in (PREVALENCE, PREVALENCE_BY_AGE) else BANDED_DRAWS
@@ -107,7 +110,9 @@ class ScenarioSums:
     def summarise(self, scenario: Scenario, ages: AgeGroups | None) -> ScenarioResult:
         assert self.sums
         per_person, total, subgroups = jax.tree.map(lambda *x: np.concatenate(x, -1), *self.by_draw)
-        people, accrued, census, variance = jax.tree.map(lambda x: x / total.shape[-1], self.sums)
+        people, accrued, census, variance, variables = jax.tree.map(
+            lambda x: x / total.shape[-1], self.sums
+        )
         return ScenarioResult(
             scenario,
             ages,
@@ -118,6 +123,7 @@ class ScenarioSums:
             {name: tails.compute_bounds() for name, tails in self.tails.items()},
             census=self.sums[2] and census._replace(simulated=self.sums[2].simulated),
             subgroups=subgroups,
+            variables=variables,
             first_order=None if variance is None else np.sqrt(variance),
             approximations=self.approximations,
             expected=self.expected.summarise(scenario, ages) if self.expected else None,

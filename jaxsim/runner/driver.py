@@ -170,6 +170,8 @@ class Driver:
 
     def _refuse_too_many(self, dropped: Sequence[DroppedDraw]) -> None:
         if len(dropped) > MOST_DROPPED * self.draws:
+            if self.scenarios[BASE].numbers or self.scenarios[BASE].population.records:
+                self.run_one()  # in case the fault is the model's own, and not the draws'
             [(draw, scenario, cause)] = self._explain(dropped[:1])
             raise ModelError(
                 f"{self.scenarios[scenario].origin}: over {MOST_DROPPED:.0%} of the {self.draws:,} "
@@ -191,7 +193,7 @@ def list_run_warnings(driver: Driver, results: Mapping[str, ScenarioResult]) -> 
         scenario = result.scenario
         for message in (result.approximations or Approximations()).list_warnings():
             yield f"{scenario.origin}: {message}"
-        if driver.sampling.takes_census and scenario.declared.attributes and not result.subgroups:
+        if driver.sampling.takes_census and scenario.declared.subgroups and not result.subgroups:
             yield f"{scenario.origin}: the model is too large for subgroups.csv. Use --engine event"
         lifeless += [name] * (not (result.expected or result).people[..., scenario.is_living].any())
     if lifeless:

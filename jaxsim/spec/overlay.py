@@ -14,7 +14,9 @@ Sections: TypeAlias = Mapping[str, Any]
 _ALTERNATIVES = {
     "time": [[{"cycles"}, {"end_age"}], [{"count"}, {"weights"}]],
     "attributes": [[{"share"}, {"logit"}]],
+    "risk_factors": [[{"bounds"}, {"cuts"}]],
     "tables": [[{"file"}, {"data"}]],
+    "population": [[{"file"}, {"data"}]],
     "parameters": [[{"se"}, {"ci"}, {"sdlog"}, {"shape", "scale"}, {"alpha", "beta"}]],
 }
 _IGNORE_VALUE = ("shape", "alpha", "range", "ci", "count")
@@ -51,7 +53,7 @@ def _merge(old: Any, new: Any, path: tuple[str, ...], fixed: frozenset[str]) -> 
         case ("parameters", name):
             old = _drop_stale_keys(new, as_parameter(old), name, name in fixed)
             new = as_parameter(new)
-        case ("tables", _):
+        case ("tables", _) | ("population", "records"):
             old, new = as_table(old), as_table(new)
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
         return new
@@ -62,7 +64,7 @@ def _merge(old: Any, new: Any, path: tuple[str, ...], fixed: frozenset[str]) -> 
                 dropped = set().union(*sets) - set().union(*chosen)
                 kept = {key: value for key, value in kept.items() if key not in dropped}
     of_moves = (("move",), ("shift",), ("add",), ("ratio",))
-    if path in (("transitions",), ("rates",)) or path[2:] in of_moves:
+    if path in (("transitions",), ("rates",), ("forced",)) or path[2:] in of_moves:
         respelled = {normalise_move(str(key)) for key in new}
         kept = {key: value for key, value in kept.items() if normalise_move(key) not in respelled}
     for key, value in new.items():

@@ -84,10 +84,17 @@ class RecordsSpec(Section):
     age_bands: list[int] | None = None
 
 
-class TableSpec(Noted):
+class FileSource(Noted):
+    """Where a table is, and how to read it."""
+
     file: Path | None = None
     data: pd.DataFrame | None = None
     sheet: Label | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+class TableSpec(FileSource):
     keys: list[str] = []
     uncertain: list[UncertainSpec] = []
     together: bool | None = None  # as for a parameter
@@ -95,8 +102,9 @@ class TableSpec(Noted):
     extend: bool = False
     wide: WideSpec | None = None
     records: RecordsSpec | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
+
+
+Count: TypeAlias = Literal["half-cycle", "life-table", "start", "end", "all", "simpson"]
 
 
 class TimeSpec(Section):
@@ -105,9 +113,22 @@ class TimeSpec(Section):
     cycle_years: NumberOrFormula = 1.0
     start_age: NumberOrFormula = 0.0
     start_year: NumberOrFormula | None = None
-    count: Literal["half-cycle", "start", "end", "all", "simpson"] | None = None
+    count: Count | None = None
     weights: NumberOrFormula | None = None
     warm_up_from: NumberOrFormula | None = None
+    report_from: NumberOrFormula | None = None
+    moves: Literal["one", "several"] = "one"
+
+
+def as_table(given: Any) -> Any:
+    """In Python, a DataFrame may stand where `file` does."""
+    if isinstance(given, Mapping) and isinstance(given.get("file"), pd.DataFrame):
+        return {**given, "file": None, "data": given["file"]}
+    return {"data": given} if isinstance(given, pd.DataFrame) else given
+
+
+class PatientRecordsSpec(FileSource):
+    weight: str | None = None
 
 
 class PopulationSpec(Section):
@@ -119,6 +140,7 @@ class PopulationSpec(Section):
     birth_share: NumberOrFormula | None = None
     age_bands: list[int] | None = None
     standard: NumberOrFormula | None = None
+    records: Annotated[PatientRecordsSpec | None, BeforeValidator(as_table)] = None
 
 
 class InterventionSpec(Noted):
@@ -138,6 +160,8 @@ class InterventionSpec(Noted):
     add: dict[str, NumberOrFormula] = {}
     ratio: dict[str, NumberOrFormula] = {}
     waning: NumberOrFormula = 0.0
+    priority: NumberOrFormula | None = None
+    set: dict[str, NumberOrFormula] = {}
 
 
 def _read_rate_or_schedule(given: Any) -> float | str | dict[str, float | str]:
@@ -150,6 +174,8 @@ class OutcomeSpec(Noted):
     state: dict[Label, NumberOrFormula] = {}
     move: dict[str, NumberOrFormula] = {}
     event: dict[str, NumberOrFormula] = {}
+    each_cycle: dict[Label, NumberOrFormula] = {}
+    count: Count | None = None
     start: NumberOrFormula | None = None
     discount: Annotated[
         NumberOrFormula | dict[Label, NumberOrFormula], PlainValidator(_read_rate_or_schedule)
@@ -171,7 +197,9 @@ class AttributeSpec(Noted):
 
 class RiskFactorSpec(Noted):
     groups: list[Label] = Field(min_length=1)
-    bounds: list[FiniteFloat]
+    bounds: list[FiniteFloat] | None = None
+    cuts: list[FiniteFloat] | None = None
+    shape: Literal["even", "lognormal", "smooth"] = "even"
     share: ByLevel
     bins: NumberOrFormula = 100.0
 
@@ -187,17 +215,18 @@ class ConditionSpec(Noted):
     cost: NumberOrFormula | None = None
     event_cost: NumberOrFormula | None = None
     disutility: NumberOrFormula | None = None
+    remission: NumberOrFormula | None = None
+    onset_year: NumberOrFormula | None = None
+    start_ratio: NumberOrFormula | None = None
+
+
+class VariableSpec(Noted):
+    start: NumberOrFormula
+    next: NumberOrFormula | None = None
 
 
 def as_parameter(given: Any) -> Any:
     return given if isinstance(given, Mapping) else {"value": given}
-
-
-def as_table(given: Any) -> Any:
-    """In Python, a DataFrame may stand where `file` does."""
-    if isinstance(given, Mapping) and isinstance(given.get("file"), pd.DataFrame):
-        return {**given, "file": None, "data": given["file"]}
-    return {"data": given} if isinstance(given, pd.DataFrame) else given
 
 
 class ScenarioSpec(Noted):
@@ -216,6 +245,8 @@ class ScenarioSpec(Noted):
     formulas: dict[str, NumberOrFormula] = {}
     transitions: dict[str, NumberOrFormula] = {}
     rates: dict[str, NumberOrFormula] = {}
+    forced: dict[str, NumberOrFormula] = {}
+    variables: dict[str, VariableSpec] = {}
     attributes: dict[str, AttributeSpec] = {}
     risk_factors: dict[str, RiskFactorSpec] = {}
     conditions: dict[str, ConditionSpec] = {}

@@ -14,6 +14,6 @@ from jaxsim.formula.references import (
     parse_reference,
     select_columns,
 )
-from jaxsim.formula.scope import Formula, Scope
+from jaxsim.formula.scope import AVERAGE, Formula, Scope
 from jaxsim.formula.sources import RowIndex
 from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number, Text, normalise_label

@@ -15,6 +15,7 @@ def check(model: ModelArgument, settings: SetOption = None) -> None:
     years = "1 year" if timeline.cycle_years == 1 else f"{timeline.cycle_years:.6g} years"
     ages = timeline.age[timeline.present]
     traits = {
+        "Variables": [name for name, variable in base.numbers.items() if variable.is_shown],
         "Attributes": [attribute.name for attribute in base.attributes],
         "Risks": [risk_factor.name for risk_factor in base.risk_factors],
         "Conditions": list(base.conditions),

@@ -18,7 +18,7 @@ from jaxsim_cli.terminal import (
 
 def run(
     model: ModelArgument,
-    engine: EngineOption = "cohort",
+    engine: EngineOption = "auto",
     people: Annotated[
         int | None, count_option("N", "People in each replication.  [default: 100000]")
     ] = None,

@@ -6,7 +6,14 @@ import typer
 from jaxsim import ModelError
 from jaxsim_cli import terminal
 from jaxsim_cli.summary import ReportOption, show_files, show_sensitivity
-from jaxsim_cli.terminal import ModelArgument, ScenarioOption, SetOption
+from jaxsim_cli.terminal import (
+    EngineOption,
+    ModelArgument,
+    ScenarioOption,
+    SeedOption,
+    SetOption,
+    count_option,
+)
 
 
 def sensitivity(
@@ -39,6 +46,11 @@ def sensitivity(
     elasticities: Annotated[
         bool, typer.Option(help="Find every input's elasticity, which takes most of the time.")
     ] = True,
+    engine: EngineOption = "auto",
+    people: Annotated[
+        int | None, count_option("N", "People to simulate at each setting.  [default: 20000]")
+    ] = None,
+    seed: SeedOption = 1,
     scenario: ScenarioOption = None,
     settings: SetOption = None,
     inputs: Annotated[
@@ -66,6 +78,9 @@ def sensitivity(
         threshold=threshold,
         scenarios=scenario or None,
         elasticities=elasticities,
+        engine=engine,
+        people=people,
+        seed=seed,
     )
     files = result.save(folder, report=report)
     show_sensitivity(result)

@@ -20,7 +20,7 @@ from jaxsim_cli.terminal import (
 def validate(
     model: ModelArgument,
     targets: TargetsOption = None,
-    engine: EngineOption = "cohort",
+    engine: EngineOption = "auto",
     people: Annotated[
         int | None, count_option("N", "People to simulate.  [default: 100000]")
     ] = None,

@@ -70,7 +70,7 @@ def test_the_inputs_of_attributes_risk_factors_and_conditions_vary_as_if_they_we
         assert slopes[bar.input] == pytest.approx((nearby - bar.value) / 1e-7, rel=1e-4)
 
 
-def test_a_model_that_only_the_event_engine_runs_is_refused():
-    model = disease(rates={"Alive -> Dead": "r * (1 + time_since_diabetes)"})
-    with pytest.raises(jaxsim.ModelError, match=r"needs the cohort engine.*time since an event"):
-        jaxsim.sensitivity(model)
+def test_an_engine_that_cannot_run_the_model_is_refused():
+    model = disease(variables={"frailty": {"start": "random_uniform()"}})
+    with pytest.raises(jaxsim.ModelError, match=r"cohort engine cannot.*Use --engine micro"):
+        jaxsim.sensitivity(model, engine="cohort")

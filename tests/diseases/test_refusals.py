@@ -3,7 +3,7 @@
 import pytest
 
 import jaxsim
-from tests.diseases.cases import comorbid, illness_death, rated, simulate
+from tests.diseases.cases import comorbid, rated, simulate
 from tests.models import simple
 
 ATTRIBUTE = {"levels": ["a", "b"], "share": 0.5}
@@ -54,18 +54,11 @@ def test_bad_models(model, message):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (simple(), r"needs yearly \[rates\]. The cohort engine and the microsimulation can"),
-        (rated(years=5, population={"ages": [0, 9], "migration": 1}), "migration"),
-        (
-            illness_death(interventions={"x": {"kind": "procedure", "to": "Well"}}, apply=["x"]),
-            "the procedure 'x'",
-        ),
+        (simple(), r"needs yearly \[rates\]. Use --engine cohort or --engine micro"),
         (rated({"Alive -> Dead": "0.1 - age / 100"}), r"at age 10\.?\d*: the rate is -.*below 0"),
         (rated({"Alive -> Dead": "ln(5 - age) ^ 2"}), r"at age 5: ln\(-.*undefined"),
         (rated({"Alive -> Dead": "rate(1 - (1 - weibull(age, 2, 9)), cycle_years)"}), "no cycles"),
         (ill(fatality=1.5), r"conditions.c.fatality.*1\.5, outside 0 to 1"),
-        (ill(recurrence="time_in_state + time_since_c"), "may read one time since an event"),
-        (rated(outcomes={"x": {"discount": "time / 999"}}), "discount changes with time or age"),
         (rated(start={"Alive": 0.9}), "the shares sum to 0.9, not 1"),
         (
             comorbid() | {"rates": {"* -> Dead": "0.001 - modelled_mortality"}},
@@ -83,7 +76,6 @@ def test_what_the_event_engine_refuses(model, message):
         simulate(model, 20)
 
 
-@pytest.mark.parametrize("engine", ["cohort", "micro"])
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
@@ -95,9 +87,9 @@ def test_what_the_event_engine_refuses(model, message):
         ),
     ],
 )
-def test_engines_with_cycles_name_the_event_engine(model, reason, engine):
-    with pytest.raises(jaxsim.ModelError, match=f"{reason}.*use --engine event"):
-        jaxsim.run(jaxsim.check(model), engine=engine)
+def test_the_cohort_engine_names_those_that_can(model, reason):
+    with pytest.raises(jaxsim.ModelError, match=f"{reason}.*--engine event"):
+        jaxsim.run(jaxsim.check(model), engine="cohort")
 
 
 def test_a_disutility_that_nothing_counts_is_doubted():

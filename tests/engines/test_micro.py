@@ -81,6 +81,7 @@ def test_standard_error_equals_the_binomial():
     assert each.mean() == pytest.approx(value(result, "deaths"))
 
 
+@pytest.mark.slow
 def test_one_in_ten_million_is_kept_and_counts_pass_two_to_the_32():
     model = simple(time={"cycles": 2}, transitions={"Alive -> Dead": 1e-7})
     actual = tally(model, [1_000_000_000], replications=1).counts[0, 0]

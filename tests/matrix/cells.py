@@ -65,10 +65,16 @@ class Cells:
         result = jaxsim.sensitivity(self.model, vary=vary, outcome="cost", elasticities=False)
         bars = result.tornado[result.tornado.versus.fillna("") == ""]
         assert len(bars)
+        engine = result.record["options"]["engine"]
         for end in ("low", "high"):
-            costs = _pooled(self._expect("cohort", {"onset_rate": bars[end].iloc[0]}))
+            varied = self._vary({"onset_rate": bars[end].iloc[0]})
+            costs = _pooled(jaxsim.run(varied, **_options(engine)).outcomes)
             costs = costs.query("outcome == 'cost' and discounted == 'yes'").set_index("scenario")
-            assert list(bars[f"at_{end}"]) == pytest.approx(list(costs.value[bars.scenario]), 1e-9)
+            # A simulation follows the same people, but finds its averages from another guess.
+            allowed = 1e-9 if engine == "cohort" else 1e-3
+            assert list(bars[f"at_{end}"]) == pytest.approx(
+                list(costs.value[bars.scenario]), allowed
+            )
 
     def excel(self):
         """Writing checks each formula's value. LibreOffice recalculates in a test of its own."""
@@ -84,9 +90,8 @@ class Cells:
 
     def validate(self, engine):
         result = calibration.validate(self.model, self._targets(0.3), **_options(engine))
-        assert result.validation.predicted.item() == pytest.approx(
-            self._prevalence(self._run(engine))
-        )
+        base = jaxsim.run(self.model, scenarios=[], **_options(engine))
+        assert result.validation.predicted.item() == pytest.approx(self._prevalence(base))
 
     def _run(self, engine):
         if engine not in self._runs:
@@ -94,21 +99,26 @@ class Cells:
         return self._runs[engine]
 
     def _is_comparable(self, engine):
-        """In a population with long cycles, people enter at other ages than with short ones."""
-        is_long = self.sections["time"].get("cycle_years", 1) > 1
-        return not (engine == "event" and is_long and "ages" in self.sections["population"])
+        """Not where something happens once a cycle, such as entry, even in continuous time."""
+        is_long, population = (
+            self.sections["time"].get("cycle_years", 1) > 1,
+            self.sections["population"],
+        )
+        kinds = [one["kind"] for one in self.sections.get("interventions", {}).values()]
+        by_cycle = [
+            is_long and "ages" in population,
+            "procedure" in kinds or "migration" in population or "variables" in self.sections,
+            "each_cycle" in self.sections["outcomes"]["cost"],
+        ]
+        return not (engine == "event" and any(by_cycle))
 
     def _rerun_finely(self, engine):
         return jaxsim.run(self._vary({}, finely=True), **_options(engine))
 
     def _expect(self, engine, inputs=None):
-        """The cohort engine's outcomes or, if it refuses, those of other people in other cycles."""
+        """The cohort engine's outcomes or, if it refuses, those of other simulated people."""
         model = self._vary({} if inputs is None else inputs, finely=engine == "event")
-        try:
-            return jaxsim.run(model).outcomes
-        except jaxsim.ModelError:
-            assert engine == "event", "the cohort engine refuses what another with cycles runs"
-            return jaxsim.run(model, **_options(engine, seed=2)).outcomes
+        return jaxsim.run(model, people=PEOPLE, seed=2).outcomes
 
     def _vary(self, inputs, finely=False):
         sections, values = {**self.sections}, {}
@@ -138,8 +148,9 @@ class Cells:
     def _assert_disease_tables_add_up(self, result):
         sections = {"conditions": "conditions", "hazard_ratios": "conditions"}
         sections |= {"risk_factors": "risk_factors", "subgroups": "attributes"}
+        given = {*self.sections, *["attributes"] * ("records" in self.sections["population"])}
         for table, section in sections.items():
-            assert (getattr(result, table) is not None) == (section in self.sections), table
+            assert (getattr(result, table) is not None) == (section in given), table
         totals = (
             _pooled(result.totals).query("discounted == 'no'").set_index(["scenario", "outcome"])
         )
@@ -162,13 +173,17 @@ class Cells:
         alive = living.groupby(["scenario", "cycle"], sort=False).people.sum().unstack()
         alive = alive.sort_index(axis=1).to_numpy()
         rows = np.arange(alive.shape[1])
-        is_end = np.isin(rows, rows[[0, -1]])
+        first = round((time.get("report_from", 2020) - 2020) / time.get("cycle_years", 1))
+        is_end, alive = np.isin(rows, rows[[first, -1]]), alive * (rows >= first)
+        if time.get("count") == "life-table" and "ages" in self.sections["population"]:
+            return  # those who age out end their last cycle outside the trace
         weights = {
             "half-cycle": 1 - is_end / 2,
+            "life-table": 1 - is_end / 2,
             "start": rows < rows[-1],
-            "end": rows > 0,
+            "end": rows > first,
             "all": rows >= 0,
-            "simpson": np.where(is_end, 1, 2 + 2 * (rows % 2)) / 3,
+            "simpson": np.where(is_end, 1, 2 + 2 * ((rows - first) % 2)) / 3,
             "weights": np.where(rows == 0, 0.25, 1),
         }["weights" if "weights" in time else time.get("count", "half-cycle")]
         totals = _pooled(result.totals).query("outcome == 'life_years' and discounted == 'no'")
@@ -181,6 +196,7 @@ CELLS = [
     *((command, engine) for command in ("run", "draws", "validate") for engine in ENGINES),
     *(("sensitivity",), ("excel",), ("calibrate",)),
 ]
+UNCOMPILED = [("check",), *(cell for cell in CELLS if "cohort" in cell), ("excel",)]
 
 
 def _options(engine, **more):

@@ -5,36 +5,57 @@ from typing import NamedTuple
 from tests.matrix.cells import CELLS
 from tests.matrix.models import expand_needs
 
+ON_ANY = [("check",), ("sensitivity",)]
 ON_EVENTS = [cell for cell in CELLS if "event" in cell]
-IN_CYCLES = [cell for cell in CELLS if cell not in [*ON_EVENTS, ("check",)]]
+IN_CYCLES = [cell for cell in CELLS if cell not in [*ON_EVENTS, *ON_ANY]]
+AS_A_COHORT = [cell for cell in IN_CYCLES if "micro" not in cell]
 
 
 class Refusal(NamedTuple):
     features: set[str]  # that a model must all have
     cells: list[tuple[str, ...]]
     words: str  # of the message
+    unless: frozenset[str] | set[str] = frozenset()  # it has one of these
 
 
+UNTABULATED = (
+    *("procedure", "lasting_effect", "migration", "changing_discount", "each_cycle", "report_from"),
+    *("forced", "time_in", "remission", "start_ratio", "variables", "records", "event_counts"),
+)
 REFUSALS = [
     Refusal({"transitions"}, ON_EVENTS, "[transitions] are probabilities per cycle"),
-    Refusal({"procedure"}, ON_EVENTS, "is offered once a cycle"),
-    Refusal({"migration"}, ON_EVENTS, "population.migration adds people with no history"),
-    Refusal({"changing_discount"}, ON_EVENTS, "discount changes with time or age"),
-    Refusal({"warm_up"}, IN_CYCLES, "time.warm_up_from asks for lives before the start"),
-    Refusal({"condition_clock"}, IN_CYCLES, "read the time since an event"),
-    Refusal({"conditions", "time_in_state"}, IN_CYCLES, "read the time since an event"),
-    Refusal({"conditions", "transitions"}, CELLS, "conditions compete with the other moves"),
-    *(
-        Refusal({"procedure", other}, CELLS, "a procedure cannot be combined with")
-        for other in ("attributes", "risk_factors", "conditions")
+    Refusal(
+        {"transitions", "conditions"},
+        CELLS,
+        "conditions compete with the other moves",
+        {"several_moves"},
     ),
+    Refusal({"warm_up"}, IN_CYCLES, "time.warm_up_from asks for lives before the start"),
+    *(
+        Refusal(
+            {"warm_up", other}, ON_EVENTS, "time.warm_up_from needs hazards that can be tabulated"
+        )
+        for other in UNTABULATED
+    ),
+    Refusal({"variables"}, AS_A_COHORT, "has their own [variables]"),
+    Refusal({"records"}, AS_A_COHORT, "comes from population.records"),
+    Refusal({"several_moves"}, AS_A_COHORT, "conditions are parallel processes"),
+    Refusal({"condition_clock"}, AS_A_COHORT, "read the time since an event"),
+    Refusal({"event_counts"}, AS_A_COHORT, "read the number of a person's events"),
+    Refusal({"priority"}, [("excel",)], "ranks everyone who waits"),
 ]
 
 
 def list_refusals(features, cell):
-    """The words of each that applies. `check` refuses a model that no engine runs."""
-    applying = [refusal for refusal in REFUSALS if refusal.features <= {*expand_needs(features)}]
+    """The words of each that applies. `check` and `sensitivity` take any engine that runs."""
+    features = {*expand_needs(features)}
+    applying = [r for r in REFUSALS if r.features <= features and not r.unless & features]
     refused = {cell for refusal in applying for cell in refusal.cells}
-    if cell == ("check",) and refused >= {*ON_EVENTS, *IN_CYCLES}:
+    if cell in ON_ANY and refused >= {*ON_EVENTS, *IN_CYCLES}:
         return [refusal.words for refusal in applying]
     return [refusal.words for refusal in applying if cell in refusal.cells]
+
+
+def needs_patients(features):
+    """Whether an engine runs it on the kernel for patients, which is slow to compile."""
+    return bool({*expand_needs(features)} & {*UNTABULATED, "several_moves", "condition_clock"})

@@ -8,30 +8,35 @@ import pytest
 import cohort_xlsx
 import jaxsim
 from tests.manual.reader import PAGES
-from tests.matrix.cells import CELLS, Cells
+from tests.matrix.cells import CELLS, UNCOMPILED, Cells
 from tests.matrix.models import build_model, list_pairs, list_singles
-from tests.matrix.refusals import REFUSALS, list_refusals
+from tests.matrix.refusals import ON_ANY, REFUSALS, list_refusals, needs_patients
 from tests.workbook.editing import assert_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.ModelWarning")
 
-SAMPLE = random.Random(1).sample(list_pairs(), 16)
+SAMPLE = random.Random(1).sample(list_pairs(), 40)
 
 
-def mark(features, is_slow):
-    return pytest.param(features, id="+".join(features), marks=[pytest.mark.slow] * is_slow)
+def list_cases():
+    """A compiled cell takes seconds, so `make test` and `make test-all` run only some of them."""
+    for features in [*list_singles(), *list_pairs()]:
+        is_single, is_sampled = len(features) == 1, features in SAMPLE
+        quick = [] if is_single or is_sampled else [pytest.mark.slow]
+        compiled = [pytest.mark.slow] * (not is_single or needs_patients(features))
+        compiled += [pytest.mark.exhaustive] * (not is_single and not is_sampled)
+        is_simulated = bool(list_refusals(features, ("run", "cohort")))
+        cheap = [cell for cell in UNCOMPILED if not (is_simulated and cell in ON_ANY)]
+        name = "+".join(features)
+        yield pytest.param(features, cheap, id=name, marks=quick)
+        rest = [cell for cell in CELLS if cell not in cheap]
+        yield pytest.param(features, rest, id=f"{name}-compiled", marks=compiled)
 
 
-@pytest.mark.parametrize(
-    "features",
-    [
-        *(mark(single, is_slow=False) for single in list_singles()),
-        *(mark(pair, is_slow=pair not in SAMPLE) for pair in list_pairs()),
-    ],
-)
-def test_each_cell_agrees_or_is_refused_as_listed(features, tmp_path):
+@pytest.mark.parametrize(("features", "chosen"), list(list_cases()))
+def test_each_cell_agrees_or_is_refused_as_listed(features, chosen, tmp_path, quick_compiling):
     cells, failures = Cells(build_model(features), tmp_path), []
-    for cell in CELLS:
+    for cell in chosen:
         allowed = list_refusals(features, cell)
         try:
             getattr(cells, cell[0])(*cell[1:])

@@ -26,6 +26,7 @@ BUNDLED = {
     "us-adults": IN_CYCLES,
     "foresight": IN_CONTINUOUS_TIME,
     "cardiovascular": IN_CONTINUOUS_TIME,
+    "weight-drug": ("micro", "micro-draws"),
 }
 REFERENCE = dict.fromkeys(
     ("moon", "relative-survival", "sick-sicker", "sick-sicker-age"), IN_CYCLES

@@ -17,6 +17,7 @@ FUNCTIONS = [
     *("rate({} / 3, {})", "compound({} / 3)", "2 * average({})", "exponential(time, {})"),
     *("weibull(time, {}, {})", "weibull_ph(time_in_state, {}, {})", "gompertz(time, {} - 1, {})"),
     *("lognormal(time, {}, {})", "loglogistic(time, {}, {})", "gamma(time, {}, {})"),
+    *("normal_cdf({} - 1)", "normal_quantile({} / 3)"),
 ]
 
 

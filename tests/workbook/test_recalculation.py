@@ -8,6 +8,7 @@ import pytest
 import jaxsim
 from cohort_xlsx.sheets import checks
 from jaxsim.formula import functions
+from jaxsim.formula.random_functions import RANDOM_FUNCTIONS
 from tests.workbook.cases import CASES, FUNCTIONS
 from tests.workbook.editing import assert_outcomes, edit, verdict
 
@@ -45,7 +46,8 @@ def values_of(book):
 
 
 def test_the_random_models_use_every_function():
-    assert set(re.findall(r"(\w+)\(", " ".join(FUNCTIONS))) == set(functions.FUNCTIONS)
+    others = {"time_in", *RANDOM_FUNCTIONS}  # in the matrix, and for patients
+    assert set(re.findall(r"(\w+)\(", " ".join(FUNCTIONS))) == functions.FUNCTIONS.keys() - others
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -29,11 +29,11 @@ def books(shared, recalculate, tmp_path_factory):
     return recalculate(paths)
 
 
-def test_every_reference_model_that_loads_is_here(shared):
+def test_every_reference_model_that_has_a_trace_is_here(shared):
     for path in shared.glob("models/*/model.toml"):
         if path.parent.name not in EDITS:
             with pytest.raises(jaxsim.ModelError):
-                jaxsim.load(path)
+                jaxsim.run(path, engine="cohort")
 
 
 @pytest.mark.parametrize("name", EDITS)

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(spot rate|the curve steps on)
 PLAIN_FUNCTIONS = {
     *("ABS", "AND", "COUNT", "EXP", "GAMMADIST", "GAMMALN", "IF", "IFERROR", "INDEX", "INT", "LN"),
     *("MATCH", "MAX", "MIN", "MOD", "NA", "NORMSDIST", "NOT", "OR", "ROUND", "SINH", "SQRT", "SUM"),
-    *("SUMPRODUCT", "VLOOKUP"),
+    *("SUMPRODUCT", "VLOOKUP", "NORMSINV"),
 }
 
 

@@ -13,7 +13,17 @@ from jaxsim.lowering.names import name_treated
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.process.outcomes import Outcome
 
-_RULES = ("start", "transitions", "rates", "attributes", "risk_factors", "conditions", "outcomes")
+_RULES = (
+    "start",
+    "transitions",
+    "rates",
+    "forced",
+    "variables",
+    "attributes",
+    "risk_factors",
+    "conditions",
+    "outcomes",
+)
 
 
 class Auxiliary(Enum):
@@ -63,7 +73,8 @@ def add_auxiliary_outcomes(
     for name in competing if settings.cost else ():
         scenario = prepared[name]
         cost = replace(scenario.outcomes[str(settings.cost)], state={})
-        if cost.move or cost.start or cost.procedure:
+        spreads_events = cost.event and scenario.get_counting(cost).rule != "start"
+        if cost.move or cost.start or cost.procedure or cost.each_cycle or spreads_events:
             auxiliary = {**scenario.auxiliary, Auxiliary.ONE_OFF_COST: cost}
             prepared[name] = replace(scenario, auxiliary=auxiliary)
     return prepared
@@ -75,8 +86,8 @@ def _list_programme_outcomes(
     outcomes: dict[Hashable, Outcome] = {}
 
     def add(key: Auxiliary, values: Outcome) -> None:
-        discount = scenario.outcomes[settings.cost or str(settings.effect)].discount
-        outcomes[key] = outcomes.get(key, Outcome(discount)).add(values)
+        nothing = scenario.outcomes[settings.cost or str(settings.effect)].drop_values()
+        outcomes[key] = outcomes.get(key, nothing).add(values)
 
     for name, contribution in scenario.contributions.items():
         cost = contribution.get(settings.cost or "")

@@ -14,15 +14,17 @@ from jaxsim.results.columns import build_group_table
 from jaxsim.results.scenario_result import EXTRA_COST, ScenarioResult
 
 
-def evaluate_row_years(scenario: Scenario) -> Floats:
-    """[row, stratum]: the years for which each row of the trace counts."""
+def evaluate_row_years(scenario: Scenario, outcome: str) -> Floats:
+    """[row, stratum]: the years for which each row of the trace stands, a run-in's too."""
     timeline, compiler = scenario.timeline, Compiler(scenario.scope)
+    counting = scenario.get_counting(scenario.outcomes[outcome])
     context = EvaluationContext(compiler, timeline.list_variables(compiler))
-    weights = context.evaluate_where(timeline.present[..., None], timeline.weights.tree)
+    weights = context.evaluate_where(timeline.present[..., None], counting.weights.tree)
     assert isinstance(weights, np.ndarray)
     by_cohort = np.broadcast_to(weights[..., 0], timeline.present.shape)
     by_stratum = by_cohort.reshape(timeline.rows, len(timeline.combinations), -1).max(axis=2)
-    return by_stratum * timeline.cycle_years
+    by_stratum[: timeline.report_row] = 1 / (1 + counting.is_life_table)
+    return by_stratum * timeline.cycle_years * (1 + counting.is_life_table)
 
 
 class Budget:
@@ -36,7 +38,8 @@ class Budget:
     def __init__(self, scenarios: Mapping[str, Scenario], settings: ComparisonSettings) -> None:
         self.scenarios, self.settings = scenarios, settings
         self._spans = {
-            name: np.maximum(evaluate_row_years(scenarios[name]), 0) for name in settings.scenarios
+            name: np.maximum(evaluate_row_years(scenarios[name], str(settings.cost)), 0)
+            for name in settings.scenarios
         }
         lengths = [spans.sum(axis=0).max() for spans in self._spans.values()]
         self._horizon = int(np.ceil(max(lengths) - 1e-9))

@@ -131,9 +131,10 @@ def get_declared_values(scenario: Scenario, name: str) -> Floats:
 
 
 def _list_structural(scenario: Scenario) -> frozenset[str]:
-    """With what sets a risk factor's bins, of which the joint states are made."""
+    """With a risk factor's bins and an effect's years, of which the joint states are made."""
     bins = (scenario.scope.formula(f.bins) for f in scenario.spec.risk_factors.values())
-    return scenario.structural.union(*(formula.uses for formula in bins))
+    lasting = [p.lasts for p in scenario.procedures if p.lasts and scenario.joint]
+    return scenario.structural.union(*(formula.uses for formula in (*bins, *lasting)))
 
 
 def _find_source(scenario: Scenario, name: str) -> Uncertainty | None:

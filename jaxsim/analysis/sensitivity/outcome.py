@@ -14,6 +14,7 @@ from jaxsim.errors import ModelError, unknown
 from jaxsim.lowering.scenario import Scenario
 
 NMB, ICER = "nmb", "icer"
+_NUDGE = 1e-3
 Outcomes: TypeAlias = Mapping[str, Array]  # by scenario, each [outcome, 2, setting]
 Subject: TypeAlias = tuple[str, str | None]  # a scenario, and the one that it is set against
 
@@ -23,6 +24,32 @@ def pool_outcomes(run: Totals) -> Array:
     return (
         run.outcomes * (run.total_entrants / run.total_entrants.sum(axis=0)[None])[:, None, None]
     ).sum(axis=0)
+
+
+class SimulatedOutcomes(dict[str, Floats]):
+    errors: dict[str, Floats]  # [outcome, 2, batch, setting]: their squares sum to the variance
+
+
+def join_settings(
+    scenarios: Mapping[str, Scenario], runs: Sequence[Mapping[str, Totals] | None]
+) -> Outcomes:
+    """From a simulation of each, or None where the setting is invalid."""
+    outcomes = SimulatedOutcomes()
+    outcomes.errors = {}
+    for name, scenario in scenarios.items():
+        values, errors = [], []
+        for totals in (run[name] if run else None for run in runs):
+            undefined = np.full((len(scenario.outcomes), 2, 1), np.nan)
+            values.append(pool_outcomes(totals) if totals else undefined)
+            error = totals.sampling_error if totals else None
+            errors.append(
+                pool_outcomes(totals._replace(outcomes=error.errors))
+                if totals and error
+                else undefined
+            )
+        outcomes[name] = np.concatenate(values, axis=-1)
+        outcomes.errors[name] = np.stack(np.broadcast_arrays(*errors), axis=-1)
+    return outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +119,13 @@ class SensitivityOutcome:
         with np.errstate(all="ignore"):
             values = np.stack([self.evaluate(outcomes, subject) for subject in self.subjects])
         return np.where(np.isfinite(values), values, np.nan)
+
+    def compute_errors(self, outcomes: Outcomes) -> Floats | None:
+        """[subject, batch, setting], if they were simulated. An ICER's are by the delta method."""
+        if not isinstance(outcomes, SimulatedOutcomes):
+            return None
+        moved = {n: x[:, :, None] + _NUDGE * outcomes.errors[n] for n, x in outcomes.items()}
+        return (self.compute_values(moved) - self.compute_values(outcomes)[:, None]) / _NUDGE
 
     def find_decisions(self, outcomes: Outcomes) -> Integers:
         """The best of the competing scenarios by position, or -1 where there is none."""

@@ -1,15 +1,17 @@
-"""The cohort engine at many settings of some inputs, all in one vectorised call."""
+"""A model at many settings of some inputs. The cohort engine takes them in one vectorised call."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxsim.analysis.sensitivity.inputs import Input, get_declared_values
-from jaxsim.analysis.sensitivity.outcome import Outcomes, pool_outcomes
+from jaxsim.analysis.sensitivity.outcome import Outcomes, join_settings, pool_outcomes
 from jaxsim.arrays import Floats
 from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.engines.protocol import Batch, Engine, InvalidDraws, Sampling, Varying, ignore_progress
+from jaxsim.engines.totals import Totals
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.parallel import devices
 
@@ -27,9 +29,17 @@ def list_varied(inputs: Iterable[Input]) -> dict[str, frozenset[str]]:
     return names
 
 
+class Simulation(NamedTuple):
+    engine: Engine
+    sampling: Sampling
+
+
 class Sweeper:
     def __init__(
-        self, scenarios: Mapping[str, Scenario], groups: Sequence[Collection[Input]]
+        self,
+        scenarios: Mapping[str, Scenario],
+        groups: Sequence[Collection[Input]],
+        simulation: Simulation | None = None,
     ) -> None:
         """Each of `groups` is inputs that will move together."""
         self.scenarios = scenarios
@@ -41,7 +51,12 @@ class Sweeper:
         calls: dict[object, list[Input]] = defaultdict(list)
         for group in groups:
             calls[self._call(group)] += group
-        self._engines = {key: _SweepBatch(scenarios, inputs) for key, inputs in calls.items()}
+        self._engines = {
+            key: _SimulatedSweep(scenarios, inputs, simulation)
+            if simulation
+            else _SweepBatch(scenarios, inputs)
+            for key, inputs in calls.items()
+        }
 
     def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
         """A setting that is invalid in any scenario gives NaN in all."""
@@ -85,7 +100,9 @@ class _SweepBatch:
         parts = []
         for first in range(0, count, self.width):
             width = self.width if self.is_compiled else min(self.width, count - first)
-            runs = dict(run(self._build_inputs(requests, first, width), width))
+            runs = dict(
+                run(_build_inputs(self.scenarios, self.names, requests, first, width), width)
+            )
             valid = np.all([run.valid for run in runs.values()], axis=0)
             with np.errstate(all="ignore"):
                 parts.append(
@@ -96,30 +113,66 @@ class _SweepBatch:
         return [{name: outcomes[..., a:b] for name, outcomes in whole.items()} for a, b in spans]
 
     def explain_invalid(self, request: Settings) -> str:
-        inputs = self._build_inputs([request], 0, 1)
+        inputs = _build_inputs(self.scenarios, self.names, [request], 0, 1)
         runs = self.cohorts.run_numpy(inputs)
         name = next(name for name, run in runs.items() if not run.valid.all())
         cause = self.cohorts.explain_invalid(name, inputs[name], runs, np.zeros(1, int))[0]
         return f"in '{name}', {cause}"
 
-    def _build_inputs(
-        self, requests: Sequence[Settings], first: int, width: int
-    ) -> dict[str, dict[str, Floats]]:
-        """For `width` settings from `first` on, with the requests laid end to end."""
-        inputs = {
-            name: {
-                n: np.repeat(get_declared_values(scenario, n), width, axis=1)
-                for n in self.names[name]
-            }
-            for name, scenario in self.scenarios.items()
-        }
-        start = -first
+
+class _SimulatedSweep:
+    """One setting at a time, and the very same people at each."""
+
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], inputs: Sequence[Input], simulation: Simulation
+    ) -> None:
+        self.scenarios, self.names = scenarios, list_varied(inputs)
+        varying = {name: self.names[name] for name in scenarios}
+        self.simulator = simulation.engine.plan(scenarios, varying, simulation.sampling)
+
+    def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
+        answers = []
         for request in requests:
-            count = len(next(iter(request.values())))
-            low, high = max(start, 0), min(start + count, width)
-            for varied, settings in request.items() if low < high else ():
-                for name, values in varied.at(settings[low - start : high - start]).items():
-                    for scenario in varied.scenarios:
-                        inputs[scenario.name][name][:, low:high] = values
-            start += count
-        return inputs
+            settings = range(len(next(iter(request.values()))))
+            parts = [self._simulate(self._build_batch(request, number)) for number in settings]
+            answers.append(join_settings(self.scenarios, parts))
+        return answers
+
+    def explain_invalid(self, request: Settings) -> str:
+        batch = self._build_batch(request, 0)
+        answers = self.simulator.simulate(batch, ignore_progress)
+        name = next(name for name, totals in answers if isinstance(totals, InvalidDraws))
+        return f"in '{name}', {self.simulator.explain(name, batch)[0]}"
+
+    def _build_batch(self, request: Settings, number: int) -> Batch:
+        inputs = _build_inputs(self.scenarios, self.names, [request], number, 1)
+        return Batch(np.ones(1, int), inputs, np.ones(1, bool), shares_luck=True)
+
+    def _simulate(self, batch: Batch) -> dict[str, Totals] | None:
+        answers = dict(self.simulator.simulate(batch, ignore_progress))
+        valid = {name: totals for name, totals in answers.items() if isinstance(totals, Totals)}
+        return valid if len(valid) == len(self.scenarios) else None
+
+
+def _build_inputs(
+    scenarios: Mapping[str, Scenario],
+    names: Varying,
+    requests: Sequence[Settings],
+    first: int,
+    width: int,
+) -> dict[str, dict[str, Floats]]:
+    """For `width` settings from `first` on, with the requests laid end to end."""
+    inputs = {
+        name: {n: np.repeat(get_declared_values(scenario, n), width, axis=1) for n in names[name]}
+        for name, scenario in scenarios.items()
+    }
+    start = -first
+    for request in requests:
+        count = len(next(iter(request.values())))
+        low, high = max(start, 0), min(start + count, width)
+        for varied, settings in request.items() if low < high else ():
+            for name, values in varied.at(settings[low - start : high - start]).items():
+                for scenario in varied.scenarios:
+                    inputs[scenario.name][name][:, low:high] = values
+        start += count
+    return inputs

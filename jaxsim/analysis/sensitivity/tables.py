@@ -8,12 +8,21 @@ import pandas as pd
 
 from jaxsim.analysis.sensitivity.inputs import Input
 from jaxsim.analysis.sensitivity.outcome import Outcomes, SensitivityOutcome
-from jaxsim.analysis.sensitivity.sweep import Settings, Sweeper
+from jaxsim.analysis.sensitivity.sweep import Settings, Simulation, Sweeper
 from jaxsim.arrays import Array, Floats
 
-POINTS, GRID = 11, 25  # along a one-way span, and along each side of a two-way grid
 REACH = 10  # a flip is sought so many times the span, or the value, away
-_SEARCHED, _SECTIONS, _ROUNDS = 24, 8, 11
+
+
+class _Fineness(NamedTuple):
+    points: int  # along a one-way span
+    grid: int  # along each side of a two-way grid
+    searched: int  # settings on each side, for a flip
+    sections: int  # into which each round cuts a flip's bracket
+    rounds: int
+
+
+_EXACT, _SIMULATED = _Fineness(11, 25, 24, 8, 11), _Fineness(5, 7, 6, 2, 6)
 
 
 class _Bracket(NamedTuple):
@@ -32,15 +41,22 @@ class SensitivityAnalysis:
         measure: SensitivityOutcome,
         inputs: Sequence[Input],
         pairs: Sequence[tuple[Input, Input]],
+        simulation: Simulation | None = None,
     ) -> None:
+        self.fineness = fineness = _SIMULATED if simulation else _EXACT
         self.measure, self.inputs = measure, inputs
-        self.sweeper = Sweeper(measure.scenarios, [*([varied] for varied in inputs), *pairs])
+        self.sweeper = Sweeper(
+            measure.scenarios, [*([varied] for varied in inputs), *pairs], simulation
+        )
         self.lines: list[Settings] = [
-            {varied: np.linspace(*varied.span, POINTS)} for varied in inputs
+            {varied: np.linspace(*varied.span, fineness.points)} for varied in inputs
         ]
-        self.grids = [_build_grid(*pair) for pair in pairs]
+        self.grids = [_build_grid(pair, fineness.grid) for pair in pairs]
         self.rays = [
-            ray for varied in inputs for ray in _list_rays(varied) if measure.comparison.can_decide
+            ray
+            for varied in inputs
+            for ray in _list_rays(varied, fineness.searched)
+            if measure.comparison.can_decide
         ]
         requests = [*self.lines, *self.grids, *self.rays]
         self._outcomes = dict(
@@ -57,6 +73,7 @@ class SensitivityAnalysis:
         """Each subject's inputs by their swing, which also counts a turn between the ends."""
         rows, centres = [], self.measure.compute_values(unchanged)[:, 0]
         values = [self.measure.compute_values(self._outcomes[id(line)]) for line in self.lines]
+        errors = [self.measure.compute_errors(self._outcomes[id(line)]) for line in self.lines]
         for number, (scenario, versus) in enumerate(self.measure.subjects):
             bars: list[dict[str, Any]] = [
                 {"scenario": scenario, "versus": versus, "input": varied.label, "unit": varied.unit}
@@ -64,6 +81,8 @@ class SensitivityAnalysis:
                 | {"basis": varied.basis, "value": centres[number], **_measure_bar(line[number])}
                 for varied, line in zip(self.inputs, values, strict=True)
             ]
+            for bar, error in zip(bars, errors, strict=True):
+                bar |= {} if error is None else _measure_errors(error[number])
             rows += sorted(bars, key=lambda bar: -np.nan_to_num(bar["swing"]))
         return pd.DataFrame(rows)
 
@@ -73,15 +92,16 @@ class SensitivityAnalysis:
         for varied, line in zip(self.inputs, self.lines, strict=True):
             if (wrong := line[varied][_is_invalid(self._outcomes[id(line)])]).size:
                 messages.append(
-                    f"{wrong.size} of the {POINTS} settings of '{varied.label}' are invalid, and "
-                    f"have no result. At {wrong[0]:.6g}, "
+                    f"{wrong.size} of the {self.fineness.points} settings of '{varied.label}' are "
+                    f"invalid, and have no result. At {wrong[0]:.6g}, "
                     f"{self.sweeper.explain_invalid(varied, wrong[0])}"
                 )
         for grid in self.grids:
             if count := _is_invalid(self._outcomes[id(grid)]).sum():
                 names = " and ".join(f"'{varied.label}'" for varied in grid)
                 messages.append(
-                    f"{count} of the {GRID**2} settings of {names} are invalid, and have no result"
+                    f"{count} of the {self.fineness.grid**2} settings of {names} are invalid, and "
+                    "have no result"
                 )
         return messages
 
@@ -90,8 +110,10 @@ class SensitivityAnalysis:
         if not self.measure.comparison.can_decide:
             return None
         brackets = self._find_brackets(self.rays, [self._outcomes[id(ray)] for ray in self.rays])
-        for _ in range(_ROUNDS):
-            steps = [{b.input: np.linspace(b.near, b.far, _SECTIONS + 1)} for b in brackets]
+        for _ in range(self.fineness.rounds):
+            steps = [
+                {b.input: np.linspace(b.near, b.far, self.fineness.sections + 1)} for b in brackets
+            ]
             brackets = self._find_brackets(steps, self.sweeper.compute_outcomes(steps))
         names, rows = self.measure.comparison.scenarios, []
         for varied, near, far, before, after in brackets:
@@ -142,28 +164,26 @@ class SensitivityAnalysis:
                 }
                 columns |= {prefix + name: column for name, column in varied.items()}
             columns["value"] = values = self.measure.compute_values(outcomes)
+            if (errors := self.measure.compute_errors(outcomes)) is not None:
+                columns["se"] = np.linalg.norm(errors, axis=1)
             columns["best"] = names[self.measure.find_decisions(outcomes)]
             parts.append({n: np.broadcast_to(c, values.shape).ravel() for n, c in columns.items()})
         return pd.DataFrame({n: np.concatenate([part[n] for part in parts]) for n in parts[0]})
 
 
-def _build_grid(first: Input, second: Input) -> Settings:
-    sides = np.meshgrid(
-        *(np.linspace(*varied.span, GRID) for varied in (first, second)), indexing="ij"
-    )
-    return {first: sides[0].ravel(), second: sides[1].ravel()}
+def _build_grid(pair: tuple[Input, Input], points: int) -> Settings:
+    sides = np.meshgrid(*(np.linspace(*varied.span, points) for varied in pair), indexing="ij")
+    return {varied: side.ravel() for varied, side in zip(pair, sides, strict=True)}
 
 
-def _list_rays(varied: Input) -> list[Settings]:
+def _list_rays(varied: Input, points: int) -> list[Settings]:
     """From the model's value outwards: evenly to the end of the span, and then ever faster."""
     rays: list[Settings] = []
     width = varied.span[1] - varied.span[0]
     for sign, end, limit in zip((-1, 1), varied.span, varied.limits, strict=True):
         inside = max(sign * (end - varied.value), width / 20)
-        beyond = np.geomspace(
-            inside, inside + REACH * max(width, abs(varied.value)), _SEARCHED // 2
-        )
-        away = np.concatenate([np.linspace(0, inside, _SEARCHED // 2, endpoint=False), beyond])
+        beyond = np.geomspace(inside, inside + REACH * max(width, abs(varied.value)), points // 2)
+        away = np.concatenate([np.linspace(0, inside, points // 2, endpoint=False), beyond])
         furthest = max(sign * (limit - varied.value), sign * (end - varied.value), 0)
         rays.append({varied: varied.value + sign * np.unique(np.minimum(away, furthest))})
     return rays
@@ -178,6 +198,16 @@ def _measure_bar(line: Floats) -> Mapping[str, Any]:
         "most": most,
         "swing": most - least,
     }
+
+
+def _measure_errors(errors: Floats) -> Mapping[str, Any]:
+    """From [batch, setting]. The two ends share their luck, so their difference is the surest."""
+    ends = {
+        "se_low": errors[:, 0],
+        "se_high": errors[:, -1],
+        "se_difference": errors[:, -1] - errors[:, 0],
+    }
+    return {name: np.linalg.norm(parts) for name, parts in ends.items()}
 
 
 def _is_invalid(outcomes: Outcomes) -> Array:

@@ -125,16 +125,28 @@ class _InvalidValueSearch:
                     rows = np.full_like(first_row, number)
                     yield from self._search_field(source, row[source.field], rows)
             yield from self._search_exits(row[self.layout.probability], number)
+            if self.layout.life_tables:  # whoever ends the cycle has been a cycle longer in a state
+                [source] = (
+                    s for s in self.plan.sources if s.field is self.layout.state_values.field
+                )
+                ahead = RowReader(self.evaluation, self.plan.arrays, number, ahead=1)
+                yield from self._search_field(source, ahead[source.field], rows)
             if self.layout.migration:
                 yield from self._search_migration(row[self.layout.migration], number)
         nobody = self.run.total_entrants.sum(axis=0)[None, None, None]
         for draw, _, _ in self._find_first(nobody, nobody == 0):
-            yield (
-                draw,
-                InvalidValue(
-                    key_path("population", "size"), "the size is 0 in every stratum", 0, 0
-                ),
-            )
+            if row_number := self.layout.report_row:
+                yield (
+                    draw,
+                    InvalidValue(key_path("time", "report_from"), "nobody is alive", row_number, 0),
+                )
+            else:
+                yield (
+                    draw,
+                    InvalidValue(
+                        key_path("population", "size"), "the size is 0 in every stratum", 0, 0
+                    ),
+                )
 
     def _search_field(
         self, source: FieldSource, values: Floats, rows: np.ndarray

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsim.engines.cohort.scenarios import CohortModel
 from jaxsim.engines.totals import Totals
 from jaxsim.passes.layout import RowReader
+from jaxsim.process.events import NO_EVENT
 from jaxsim.process.process import BASE
 from jaxsim.process.states import Move
 
@@ -27,12 +28,15 @@ def warn_of_long_cycles(cohorts: CohortModel, runs: Mapping[str, Totals]) -> Ite
         layout, timeline = plan.layout, plan.process.timeline
         evaluation = plan.evaluate({key: runs[BASE].averages[key] for key in plan.inputs})
         people = (run.shares * run.weight[:, :, None])[..., 0] * timeline.moving[..., None]
+        events = [plan.process.moves.get(move) for move in layout.moves]
+        is_event = np.array([not event or event.label != NO_EVENT for event in events])
         made = lost = 0.0
         sudden: list[Move] = []
         for number in range(layout.rows - 1):
             by_time_in_state = RowReader(evaluation, plan.arrays, number)[layout.probability][
                 ..., 0
             ]
+            by_time_in_state = by_time_in_state * is_event[:, None]
             probability = by_time_in_state[:, :, 0]
             onward = by_time_in_state * layout.is_living[layout.targets, None]
             is_sudden = (onward.max(axis=2) > NEARLY_CERTAIN) & (
@@ -48,9 +52,8 @@ def warn_of_long_cycles(cohorts: CohortModel, runs: Mapping[str, Totals]) -> Ite
             yield (
                 f"{plan.process.origin}: the rate of {plan.process.states.name_move(sudden[0])} "
                 "is so high that the move takes almost no time, yet it is the one move that a "
-                "cycle allows, so those who make it can neither die nor move on in that cycle. A "
-                "move that takes no time needs [forced], which this version does not have. Use "
-                "--engine event, or shorten time.cycle_years"
+                "cycle allows, so those who make it can neither die nor move on in that cycle. "
+                "Write a move that takes no time under [forced]"
             )
             return
         if lost > MOST_LOST * made:

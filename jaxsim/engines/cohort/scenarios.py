@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsim.arrays import Floats, Integers
 from jaxsim.engines.cohort import invalid_values
+from jaxsim.engines.cohort.dated_averages import find_dated_averages
 from jaxsim.engines.cohort.trace import run_cohort, run_numpy
 from jaxsim.engines.protocol import Inputs, Varying
 from jaxsim.engines.totals import Totals, take_draws
@@ -36,13 +37,16 @@ class CohortModel:
             )
             for name, process in scenarios.items()
         }
+        self.dated_averages = find_dated_averages(self.plans[BASE].process)
         self._on_device: dict[Plan, PlanArrays] = {}
 
     def trace(self, inputs: Mapping[str, Inputs], draws: int = 1) -> dict[str, Totals]:
         """Pure, for use under `jax.jit` and `jax.grad` in 64-bit mode. `inputs` is by scenario."""
-        return dict(
-            self._run_each(inputs, draws, lambda p, given: run_cohort(p.layout, p.arrays, given))
-        )
+
+        def traced(plan: Plan, given: Inputs) -> Totals:
+            return run_cohort(plan.layout, plan.arrays, given)
+
+        return dict(self._run_each(inputs, draws, traced, is_traced=True))
 
     def run(
         self, inputs: Mapping[str, Inputs], draws: int, skipped: Collection[str] = ()
@@ -97,6 +101,8 @@ class CohortModel:
         draws: int,
         engine: Callable[[Plan, Inputs], Totals],
         skipped: Collection[str] = (),
+        *,
+        is_traced: bool = False,
     ) -> Iterator[tuple[str, Totals]]:
         def run(plan: Plan, averages: Inputs) -> Totals:
             given = {**inputs.get(plan.process.name, {}), **averages}
@@ -105,8 +111,11 @@ class CohortModel:
                 plan, {key: given[key] for key in plan.inputs} | {"": np.zeros((1, draws))}
             )
 
-        base = run(self.plans[BASE], {})
-        averages = base.averages
+        dated = self.dated_averages.solve(
+            lambda dated: run(self.plans[BASE], dated).averages, draws, is_traced=is_traced
+        )
+        base = run(self.plans[BASE], dated)
+        base = base._replace(averages=(averages := {**base.averages, **dated}))
         if averages and len(self.plans) > 1:  # as the others run, so that equal ones round alike
             base = run(self.given_averages[BASE], averages)._replace(averages=averages)
         yield BASE, base

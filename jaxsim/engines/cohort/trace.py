@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim.arrays import Array, Namespace
+from jaxsim.engines.cohort.instants import apply_results, find_share_served, force_moves
 from jaxsim.engines.cohort.sums import find_least, sum_by, sum_products_by
 from jaxsim.engines.totals import Totals
 from jaxsim.formula.program import Evaluation
@@ -96,8 +97,25 @@ class _CohortKernel:
         flat = {
             n: self.xp.concatenate([a.reshape(-1, draws), undefined]) for n, a in averages.items()
         }
-        return Totals(
+        run = Totals(
             shares, weight, new_entrants, totals, accrued, total_entrants, flat, valid, flows
+        )
+        return self._count_from_report_row(run) if layout.report_row else run
+
+    def _count_from_report_row(self, run: Totals) -> Totals:
+        """Per person of those who are alive in that row, or come later."""
+        xp, row = self.xp, self.layout.report_row
+        alive = run.shares[:, :, self.layout.is_living].sum(axis=2) * self.arrays.present[..., None]
+        people = run.weight[min(row, len(run.weight) - 1)] * alive[row]
+        if self.layout.is_population:
+            people += (run.new_entrants * alive)[row + 1 :].sum(axis=0)
+        people = self._sum_by_stratum(people)
+        scale = run.total_entrants / xp.where(people > 0, people, 1.0)
+        return run._replace(
+            outcomes=run.outcomes * scale[:, None, None],
+            accrued=run.accrued * scale[None, :, None],
+            total_entrants=people,
+            valid=run.valid & (people.sum(axis=0) > 0),
         )
 
     def _scan(self, carry: _Carry) -> tuple[_Carry, Array]:
@@ -115,21 +133,25 @@ class _CohortKernel:
             RowReader(self.evaluation, self.arrays, number),
             carry.shares,
         )
-        averages = self._compute_averages(shares, row)
+        averages, forced = self._compute_averages(shares, row), None
+        if layout.forced:
+            shares, forced = force_moves(self.xp, shares, layout.forced, row)
+            averages, carry = self._compute_averages(shares, row), carry._replace(shares=shares)
         new_entrants = self.xp.asarray(number == 0, float)
         if layout.is_population:
             carry, new_entrants = self._admit_arrivals(carry, row)
         sampling_weight = carry.weight[:, None] if layout.is_population else 1.0
 
-        staying, cured, now = self._treat(shares, carry.weight, row)
-        now += row[layout.years][:, :, 0] * self._sum_values(shares, layout.state_values, row)
+        shares, staying, cured, now = self._treat(shares, carry.weight, row)
+        following, flows, lowest = self._move(staying, cured, row)
+        now += self._value_row(shares, following, row)
+        if layout.forced and layout.forced.values:
+            now += self._sum_values(forced, layout.forced.values, row)
         now *= sampling_weight
         if layout.start_values:
             new = new_entrants[:, None] if layout.is_population else new_entrants
-            now += new * self._sum_values(shares, layout.start_values, row)
+            now += new * self._sum_values(carry.shares, layout.start_values, row)
         totals = carry.totals + self._add_discounted(now, number)
-
-        following, flows, lowest = self._move(staying, cured, row)
         if layout.move_values:
             moved = sampling_weight * self._sum_values(flows, layout.move_values, row)
             totals, now = totals + self._add_discounted(moved, number + 1), now + moved
@@ -139,11 +161,27 @@ class _CohortKernel:
 
         lowest = self.xp.minimum(carry.lowest, lowest)
         weights = (carry.weight, new_entrants) if layout.is_population else None
-        counted = (
-            flows[:, np.array(layout.counted_moves)].sum(axis=2) if layout.counted_moves else None
-        )
+        counted = None
+        if layout.counted_moves:
+            counted = flows[:, np.array(layout.counted_moves)].sum(axis=2)
+            if forced is not None:
+                counted = self.xp.concatenate([counted, forced.sum(axis=2)], axis=1)
         outputs = (shares.sum(axis=2), self._sum_by_stratum(now), averages, weights, counted)
         return carry._replace(shares=following, totals=totals, lowest=lowest), outputs
+
+    def _value_row(self, shares: Array, following: Array, row: RowReader) -> Array:
+        layout = self.layout
+        yearly = self._sum_values(shares, layout.state_values, row)
+        if layout.life_tables:
+            ahead = RowReader(self.evaluation, self.arrays, row.number, ahead=1)
+            ahead.late = row.late
+            is_life_table = np.isin(np.arange(layout.outcomes), layout.life_tables)[None, :, None]
+            ending = self._sum_values(following, layout.state_values, ahead)
+            yearly += self.xp.where(is_life_table, ending, 0.0)
+        values = row[layout.years][:, :, 0] * yearly
+        if layout.cycle_values:
+            values += self._sum_values(shares, layout.cycle_values, row)
+        return values
 
     def _compute_averages(self, shares: Array, row: RowReader) -> dict[str, Array]:
         """Where nobody is alive, each living state counts the same."""
@@ -194,22 +232,26 @@ class _CohortKernel:
 
     def _treat(
         self, shares: Array, weight: Array, row: RowReader
-    ) -> tuple[Array, list[Array], Array]:
-        """Those whom no procedure cures, those whom each does, and what the procedures add."""
+    ) -> tuple[Array, Array, list[Array], Array]:
+        """Everyone, those whom no procedure takes to its state, those whom each does, and what the
+        procedures add."""
         cured, rewards = [], self.xp.zeros((self.shape[0], self.layout.outcomes, self.shape[1]))
+        staying = shares
         for procedure in self.layout.procedures:
-            treated = shares * row[procedure.demand]
+            treated = staying * row[procedure.demand]
             if procedure.capacity:
                 capacity = row[procedure.capacity].max(axis=(0, 1, 2))
-                demand = (weight * treated.sum(axis=(1, 2))).sum(axis=0)
-                is_enough = capacity >= demand
-                admitted = capacity / self.xp.where(is_enough, 1.0, demand)
-                treated *= self.xp.where(is_enough, 1.0, admitted)[None, None, None]
-            cured.append(treated * row[procedure.success])
-            undefined = 0 * cured[-1].sum(axis=(0, 1, 2))
+                priority = row[procedure.priority] if procedure.priority else None
+                treated *= find_share_served(self.xp, treated, weight, capacity, priority)
+            successes = treated * row[procedure.success]
+            undefined = 0 * successes.sum(axis=(0, 1, 2))
             rewards += self._sum_values(treated, procedure.values, row) + undefined[None, None]
-            shares = shares - cured[-1]
-        return shares, cured, rewards
+            if procedure.targets:
+                shares = staying = apply_results(staying, treated, successes, procedure)
+            else:
+                cured.append(successes)
+                staying = staying - successes
+        return shares, staying, cured, rewards
 
     def _move(
         self, shares: Array, cured: list[Array], row: RowReader
@@ -222,7 +264,7 @@ class _CohortKernel:
         flows = shares[:, sources] * probability
         stayed = shares * _clear_negative_rounding(stay)
         arrived = self.xp.zeros_like(shares[:, :, :1])
-        for procedure, successes in zip(layout.procedures, cured, strict=True):
+        for procedure, successes in zip(layout.procedures, cured, strict=False):
             deaths = (
                 successes[:, sources] * probability * ~layout.is_living[None, targets, None, None]
             )
@@ -230,7 +272,11 @@ class _CohortKernel:
             is_target = (np.arange(layout.states) == procedure.to)[None, :, None, None]
             arrived += is_target * _clear_negative_rounding(survivors)[:, None, None]
             flows += deaths
-        if cured:
+        if layout.keeps_clock:
+            kept = flows * np.array(layout.keeps_clock)[None, :, None, None]
+            stayed += sum_by(targets, layout.states, kept)
+            arrived += sum_by(targets, layout.states, (flows - kept).sum(axis=2, keepdims=True))
+        elif cured:
             arrived += sum_by(targets, layout.states, flows.sum(axis=2, keepdims=True))
         else:
             arrived += sum_products_by(targets, layout.states, probability, shares, sources)[

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from jaxsim.engines.event.evaluation import Averages, DrawContext
 from jaxsim.engines.event.histories import replay_lives
 from jaxsim.engines.event.scenario_timeline import ScenarioTimeline
 from jaxsim.engines.event.simulation import EventSimulation
-from jaxsim.engines.event.terms import build_living_term, list_hazards
+from jaxsim.engines.event.tabulable import can_tabulate, list_untabulated
+from jaxsim.engines.event.terms import list_hazards
 from jaxsim.engines.event.weighting import evaluate_sizes, find_birth_shares, weigh_tally
+from jaxsim.engines.patients.simulator import PatientSimulator
 from jaxsim.engines.protocol import (
     POINT,
     Advance,
@@ -23,6 +26,7 @@ from jaxsim.engines.protocol import (
     Inputs,
     InvalidDraws,
     Sampling,
+    Simulator,
     Varying,
     ignore_progress,
 )
@@ -30,21 +34,25 @@ from jaxsim.engines.totals import Approximations, Totals
 from jaxsim.errors import ModelError, Problem, locate_errors
 from jaxsim.location import key_path
 from jaxsim.passes.running_values import add_running_values
+from jaxsim.passes.thresholds import integrate_thresholds
+from jaxsim.process.outcomes import skip_run_in
 from jaxsim.process.process import BASE, AnyProcess, Process, map_scenarios
 
 
 class EventEngine:
+    """It tabulates each hazard along time where it can, and otherwise follows patients in steps."""
+
     def unsupported(self, process: Process) -> list[Problem]:
         causes = []
         if any(event.timing == "probability" for event in process.events):
             causes.append("[transitions] are probabilities per cycle, and it needs yearly [rates]")
-        causes += [f"the procedure '{p.name}' is offered once a cycle" for p in process.procedures]
-        if process.population.migration:
-            causes.append("population.migration adds people with no history")
         for outcome in process.outcomes.values():
-            if build_living_term(process, outcome.discount).names - process.timeline.strata.keys():
-                causes.append(f"{outcome.discount.location} changes with time or age")
             causes += [f"{x.location} names a combined state" for x in outcome.joint_move.values()]
+        if process.timeline.warm_up_from is not None:
+            causes += [
+                f"time.warm_up_from needs hazards that can be tabulated, and {cause}"
+                for cause in list_untabulated(process)
+            ]
         return list(map(Problem, causes))
 
     def prepare(self, processes: Mapping[str, AnyProcess]) -> dict[str, AnyProcess]:
@@ -52,14 +60,18 @@ class EventEngine:
 
         def count_from_start(process: AnyProcess) -> AnyProcess:
             weights = process.scope.formula("cycle < _last_cycle", key_path("time"))
+            weights = skip_run_in(process.scope, weights, process.timeline.report_row)
             timeline = replace(process.timeline, count="start", weights=weights)
+            process = process.map_outcomes(partial(replace, counting=None))
             return add_running_values(replace(process, timeline=timeline))
 
         return map_scenarios(processes, count_from_start)
 
     def plan(
         self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
-    ) -> "EventSimulator":
+    ) -> Simulator:
+        if not can_tabulate(processes):
+            return PatientSimulator(processes, varying, sampling, is_continuous=True)
         simulator = EventSimulator(processes, sampling)
         if varying:  # so that a fault of the model is not taken for one of every draw
             simulator.check(solves_averages=True)
@@ -73,7 +85,8 @@ class EventSimulator:
     warnings: Sequence[str] = ()
 
     def __init__(self, processes: Mapping[str, Process], sampling: Sampling) -> None:
-        self.processes, self.sampling = processes, sampling
+        self.processes = processes = map_scenarios(processes, integrate_thresholds)
+        self.sampling = sampling
         self.moves = sorted(processes[BASE].all_moves)
         self.hazards, self.timelines, self.start_sizes = {}, {}, dict[str, Floats]()
         for name, process in processes.items():
@@ -88,7 +101,7 @@ class EventSimulator:
         with locate_errors(processes[BASE].origin):
             base = DrawContext(self.timelines[BASE], {}, Averages())
             self.first_guess = pilot.measure_at_start(base, self.people[BASE])
-        self._last: tuple[int, Averages] | None = None
+        self._last: tuple[Mapping[str, Inputs], Averages] | None = None
 
     def check(self, *, solves_averages: bool = False) -> None:
         """Work out every table. Unless they are solved for, the averages are those at the start."""
@@ -126,11 +139,11 @@ class EventSimulator:
     def build_simulation(
         self, name: str, batch: Batch, averages: Averages | None = None
     ) -> EventSimulation:
-        draw, (_, replications, seed, _) = int(batch.draws[0]), self.sampling
+        draw, (_, replications, seed, _) = int(batch.luck[0]), self.sampling
         if averages is None:
-            if not self._last or self._last[0] != draw:
+            if not self._last or self._last[0] is not batch.inputs:
                 inputs, people = batch.inputs.get(BASE, {}), self.people[BASE] * replications
-                self._last = draw, self._solve_averages(inputs, people, draw)
+                self._last = batch.inputs, self._solve_averages(inputs, people, draw)
             averages = self._last[1]
         context = DrawContext(self.timelines[name], batch.inputs.get(name, {}), averages)
         return EventSimulation(
@@ -140,7 +153,7 @@ class EventSimulator:
     def _run(self, name: str, batch: Batch, advance: Advance) -> Totals:
         simulation = self.build_simulation(name, batch)
         tally, replications = simulation.run(advance), self.sampling.replications
-        totals = weigh_tally(simulation.context, tally, replications, is_drawn=bool(batch.draws[0]))
+        totals = weigh_tally(simulation.context, tally, replications, is_drawn=bool(batch.luck[0]))
         approximations = Approximations(int(tally.capped.sum()), simulation.paths.negative)
         return totals._replace(draws=batch.draws, approximations=approximations)
 

@@ -15,12 +15,11 @@ from jaxsim.formula.builder import TableOperand, Value, fill_grid
 from jaxsim.formula.compiler import EVERYWHERE, Compiler, EvaluationContext
 from jaxsim.formula.curves import CURVES
 from jaxsim.formula.explain import explain_undefined
-from jaxsim.formula.functions import PER_CYCLE
 from jaxsim.formula.operations import AT_CYCLE_START, EXACT
-from jaxsim.formula.recursion import recursive
 from jaxsim.formula.references import ColumnReference
 from jaxsim.formula.scope import Formula
-from jaxsim.formula.tree import Call, Choice, Lookup, Name, Node, Number
+from jaxsim.formula.tree import Call, Lookup, Name, Node
+from jaxsim.formula.walking import build_shrinking_test
 from jaxsim.process.calendar import INSTANT, Calendar
 from jaxsim.process.process import Process
 from jaxsim.process.variables import STATE, RiskFactor
@@ -175,7 +174,7 @@ class ContinuousTimeEvaluator(EvaluationContext):
         self.undefined = dict.fromkeys(
             [*self.scope.averages, *(factor.percentile for factor in factors)], _NOT_IN_BASE
         )
-        self._shrinking: dict[Node, bool] = {}
+        self._shrinks = build_shrinking_test(self.scope)
         self.held = {name: factor for factor in factors for name in (factor.name, factor.untreated)}
 
     def evaluate(self, node: Node, needed: Mask = EVERYWHERE) -> Value:
@@ -233,19 +232,19 @@ class ContinuousTimeEvaluator(EvaluationContext):
                 return np.floor((time + INSTANT) / timeline.cycle_years)
             case "_first_cycle" | "_last_cycle":
                 return timeline.list_clocks()[name][0, cohort]
-        factor = next(
-            (risk_factor for risk_factor in process.risk_factors if risk_factor.percentile == name),
-            None,
-        )
+        factors = (f for f in process.risk_factors if name in (f.percentile, f.half_width))
+        factor = next(factors, None)
         if factor and factor.name not in context.averages.ranks:
-            return np.asarray((personal[factor.bin] + context.position) / factor.bins)
+            middle = personal[factor.bin] + context.position
+            return np.asarray((middle if name == factor.percentile else 0.5) / factor.bins)
         theirs, period = (
             index[cohort, self._period] for index in context.scenario_timeline.in_base
         )
         if factor:
             ranks, bins = context.averages.ranks[factor.name], personal[factor.bin]
             lower, upper = ranks[theirs, period, bins], ranks[theirs, period, bins + 1]
-            values = lower + context.position * (upper - lower)
+            is_width = name == factor.half_width
+            values = (upper - lower) / 2 if is_width else lower + context.position * (upper - lower)
         else:
             values = context.averages.values[name][theirs, period]
         return np.where(theirs < 0, np.nan, values)
@@ -281,24 +280,3 @@ class ContinuousTimeEvaluator(EvaluationContext):
         return self.builder.apply(
             "take", [TableOperand(drawn[:, 0]), self.find_row(lookup)], needed
         )
-
-    @recursive
-    def _shrinks(self, node: Node) -> bool:
-        """Whether a probability goes to 0 with the length of a cycle."""
-        if node not in self._shrinking:
-            self._shrinking[node] = self._parts_shrink(node)
-        return self._shrinking[node]
-
-    def _parts_shrink(self, node: Node) -> bool:
-        match node:
-            case Name(name) if name in self.scope.definitions:
-                return self._shrinks(self.scope.definition(name).tree)
-            case Choice(_, branches, default):
-                return all(map(self._shrinks, (*branches, default or Number(0.0))))
-            case Call("+", parts):
-                return all(map(self._shrinks, parts))
-            case Call("*", parts):
-                return any(map(self._shrinks, parts))
-            case Call(function, parts):
-                return function in PER_CYCLE or (function == "/" and self._shrinks(parts[0]))
-        return isinstance(node, Number) and node.value == 0

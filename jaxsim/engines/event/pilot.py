@@ -21,6 +21,7 @@ from jaxsim.engines.event.rewards import tabulate_terms
 from jaxsim.engines.event.terms import Hazard, split_summands
 from jaxsim.errors import ModelError
 from jaxsim.parallel import checkpoints
+from jaxsim.passes.thresholds import integrate_hazard
 from jaxsim.process.variables import STATE
 
 Answer = TypeVar("Answer")
@@ -179,12 +180,20 @@ def _measure_averages(
     values: dict[str, Floats] = {}
     context = replace(context, averages=Averages(values, ranks))
     for name, formula in process.scope.averages.items():
+        formula = integrate_hazard(process, formula)
         terms = split_summands(process, dict.fromkeys(process.states.living, formula))
         total = np.zeros(shape)
         for source in tabulate_terms(context, terms, warm_up=True, strict=strict):
             for episodes in blocks:
                 total[episodes.block.cohorts] += integrate_term(context, source, episodes).by_period
         values[name] = total / whole
+        if (row := process.scope.average_rows.get(name)) is not None:
+            age = calendar.periods.middles[:, None] + calendar.start_age
+            alike = process.timeline.find_cohorts_at(row, age).T
+            in_that_year = values[name][alike, calendar.warm_up + calendar.rows[row]]
+            values[name] = np.where(
+                (alike < 0) | np.isnan(in_that_year), values[name], in_that_year
+            )
     return context.averages, np.nan_to_num(whole)
 
 

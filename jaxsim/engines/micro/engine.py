@@ -1,6 +1,7 @@
 """The microsimulation behind the protocol."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxsim.arrays import Floats
 from jaxsim.engines.allocation import allocate_sample, apportion, choose_sizes
 from jaxsim.engines.joint_census import JointCensus, add_subgroup_outcomes
 from jaxsim.engines.micro.simulation import Microsimulation, MicroTally
+from jaxsim.engines.patients.simulator import PatientSimulator, prepare_patients
 from jaxsim.engines.protocol import (
     POINT,
     Advance,
@@ -39,22 +41,92 @@ class ExpectedEngine(Engine, Protocol):
 
 
 class MicroEngine:
-    """It takes entrants, averages and which draws are valid from an engine of expected values."""
+    """Where a person is only a state, it samples the plan of an engine of expected values, which
+    also gives it entrants, averages and the draws that are valid. Otherwise it follows patients."""
 
     def __init__(self, expected: ExpectedEngine) -> None:
         self._expected = expected
 
     def unsupported(self, process: Process) -> list[Problem]:
-        return self._expected.unsupported(process)
+        if process.timeline.warm_up_from is not None:
+            return self._expected.unsupported(process)
+        values = [x for outcome in process.outcomes.values() for x in outcome.joint_move.values()]
+        has_states = not values or self._is_only_a_state(process)
+        return [] if has_states else [Problem(f"{values[0].location} names a combined state")]
 
     def prepare(self, processes: Mapping[str, AnyProcess]) -> dict[str, AnyProcess]:
-        return self._expected.prepare(processes)
+        if all(map(self._is_only_a_state, processes.values())):
+            return self._expected.prepare(processes)
+        return prepare_patients(processes)
 
     def plan(
         self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
-    ) -> "MicroSimulator":
-        expected = self._expected.plan(processes, varying, sampling._replace(takes_census=False))
-        return MicroSimulator(expected, processes, sampling)
+    ) -> Simulator:
+        plan_expected = partial(
+            self._expected.plan, varying=varying, sampling=sampling._replace(takes_census=False)
+        )
+        if processes[BASE].before_passes:
+            return MicroSimulator(plan_expected(processes), processes, sampling)
+        follow = partial(PatientSimulator, processes, varying, sampling, is_continuous=False)
+        if any(map(self._expected.unsupported, processes.values())):
+            return follow()
+        return PatientsBesideExpected(plan_expected(self._expected.prepare(processes)), follow())
+
+    def _is_only_a_state(self, process: Process) -> bool:
+        """And one who only makes moves, as the packed and gathered kernels need."""
+        outcomes, procedures = process.outcomes.values(), process.procedures
+        return not (
+            process.forced
+            or process.group_clocks
+            or process.timeline.report_row
+            or process.timeline.counting.is_life_table
+            or any(outcome.each_cycle or outcome.counting for outcome in outcomes)
+            or any(process.traits or procedure.priority for procedure in procedures)
+            or (process.conditions and process.clocks)
+            or self._expected.unsupported(process)
+        )
+
+
+class PatientsBesideExpected:
+    """Patients whose model the engine of expected values runs too, so that the two are compared."""
+
+    def __init__(self, expected: ExpectedSimulator, patients: PatientSimulator) -> None:
+        self._expected, self._patients, self.replay = expected, patients, patients.replay
+        self.batch_size = min(expected.batch_size, patients.batch_size)
+        self.start_sizes, self.moves, self.warnings = (
+            patients.start_sizes,
+            patients.moves,
+            expected.warnings,
+        )
+
+    def simulate(
+        self, batch: Batch, advance: Advance
+    ) -> Iterator[tuple[str, Totals | InvalidDraws]]:
+        expected, invalid = _expect(self._expected, batch)
+        yield from invalid
+        for name, totals in () if invalid else self._patients.simulate(batch, advance):
+            if isinstance(totals, Totals):
+                exact = take_draws(expected[name], np.flatnonzero(batch.is_wanted))
+                if joint := self._expected.plans[name].process.joint:
+                    is_in = np.eye(totals.shares.shape[2])[
+                        [member.state for member in joint.members]
+                    ]
+                    exact = exact._replace(shares=is_in.T @ exact.shares)
+                totals = totals._replace(expected=exact)
+            yield name, totals
+
+    def explain(self, name: str, batch: Batch) -> list[str]:
+        causes = []
+        for column in range(len(batch.draws)):
+            one = Batch(
+                batch.draws[[column]],
+                take_draws(batch.inputs, np.array([column])),
+                np.ones(1, bool),
+                shares_luck=batch.shares_luck,
+            )
+            is_expected = name in dict(_expect(self._expected, one)[1])
+            causes += (self._expected if is_expected else self._patients).explain(name, one)
+        return causes
 
 
 class MicroSimulator:
@@ -67,7 +139,9 @@ class MicroSimulator:
         self._expected, self.explain = expected, expected.explain
         self.batch_size, self.start_sizes = expected.batch_size, expected.start_sizes
         self.moves, self.warnings = expected.moves, expected.warnings
-        sizes = {n: t.weight[..., 0].max(axis=0) for n, t in self._expect(POINT)[0].items()}
+        sizes = {
+            n: t.weight[..., 0].max(axis=0) for n, t in _expect(self._expected, POINT)[0].items()
+        }
         self._simulations: dict[str, Microsimulation] = {}
         self._censuses: dict[str, JointCensus] = {}
         for name, process in processes.items():
@@ -86,13 +160,13 @@ class MicroSimulator:
     def simulate(
         self, batch: Batch, advance: Advance
     ) -> Iterator[tuple[str, Totals | InvalidDraws]]:
-        expected, invalid = self._expect(batch._replace(skipped=()))
+        expected, invalid = _expect(self._expected, batch)
         yield from invalid
         columns = np.flatnonzero(batch.is_wanted)
         for name, simulation in () if invalid else self._simulations.items():
             given = {**batch.inputs.get(name, {}), **expected[BASE].averages}, expected[name]
             inputs, exact = take_draws(given, columns)
-            tally = simulation.run(inputs, exact, batch.draws[columns], advance)
+            tally = simulation.run(inputs, exact, batch.luck[columns], advance)
             totals = _add_up(simulation, tally, exact)
             if census := self._censuses.get(name):
                 lives = simulation.people * simulation.replications
@@ -105,7 +179,7 @@ class MicroSimulator:
             yield name, totals
 
     def replay(self, batch: Batch, people: int) -> Mapping[str, Histories]:
-        expected, histories = self._expect(batch)[0], {}
+        expected, histories = _expect(self._expected, batch)[0], {}
         for name, simulation in self._simulations.items():
             inputs = {**batch.inputs.get(name, {}), **expected[BASE].averages}
             sample = apportion(people, simulation.people)
@@ -113,10 +187,13 @@ class MicroSimulator:
             histories[name] = CycleHistories(states)
         return histories
 
-    def _expect(self, batch: Batch) -> tuple[dict[str, Totals], list[tuple[str, InvalidDraws]]]:
-        answers = list(self._expected.simulate(batch, ignore_progress))
-        invalid = [(name, answer) for name, answer in answers if isinstance(answer, InvalidDraws)]
-        return {name: answer for name, answer in answers if isinstance(answer, Totals)}, invalid
+
+def _expect(
+    expected: Simulator, batch: Batch
+) -> tuple[dict[str, Totals], list[tuple[str, InvalidDraws]]]:
+    answers = list(expected.simulate(batch._replace(skipped=()), ignore_progress))
+    invalid = [(name, answer) for name, answer in answers if isinstance(answer, InvalidDraws)]
+    return {name: answer for name, answer in answers if isinstance(answer, Totals)}, invalid
 
 
 def _add_up(simulation: Microsimulation, tally: MicroTally, expected: Totals) -> Totals:

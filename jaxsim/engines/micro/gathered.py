@@ -4,7 +4,7 @@ It uses the same random numbers in the same way as the packed kernel, so both gi
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -159,7 +159,7 @@ class _GatheredKernel:
                 treated = allocate_capacity(
                     treated, capacity, sampling_weight, self.tiles, row.number, n
                 )
-            cure = jnp.where(treated & works, procedure.to, cure)
+            cure = jnp.where(treated & works, cast(int, procedure.to), cure)
             rewards += self._sum_values(procedure.values, row, people.state, people, treated)
         return cure, rewards
 

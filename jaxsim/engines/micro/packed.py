@@ -6,7 +6,7 @@ kernel only counts. Outcomes are linear in the counts, and follow from them on t
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,9 @@ def can_run(layout: Layout) -> bool:
 
 
 def find_shape(layout: Layout) -> PackedShape:
-    procedures = tuple((procedure.to, bool(procedure.capacity)) for procedure in layout.procedures)
+    procedures = tuple(
+        (cast(int, procedure.to), bool(procedure.capacity)) for procedure in layout.procedures
+    )
     return PackedShape(
         layout.rows,
         layout.states,

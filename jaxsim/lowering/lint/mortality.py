@@ -22,7 +22,7 @@ def warn_of_immortality(scenario: Scenario) -> Iterator[str]:
     states, moves = scenario.states, find_possible_moves(scenario)
     dead = set(range(len(states.names))) - set(states.living)
     starting = {*scenario.start, *([] if scenario.rest is None else [scenario.rest])}
-    reached = _reach(starting | {procedure.to for procedure in scenario.procedures}, moves)
+    reached = _reach(starting | {p.to for p in scenario.procedures if p.to is not None}, moves)
     left = {source for source, _ in moves}
     for state in states.living:
         if state in reached - left and _looks_dead(scenario, state):

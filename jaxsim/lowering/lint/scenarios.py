@@ -31,6 +31,7 @@ def lint_scenario(scenario: Scenario) -> Iterator[str]:
     yield from _warn_of_outcomes(scenario)
     yield from time_warnings.warn_of_curve_units(scenario)
     yield from time_warnings.warn_of_spot_rates(scenario)
+    yield from time_warnings.warn_of_part_cycles(scenario)
     yield from time_warnings.warn_of_idle_interventions(scenario)
     yield from warn_of_immortality(scenario)
     yield from _warn_of_keys_without_effect(scenario)
@@ -70,7 +71,7 @@ def lint_overlay(scenario: Scenario, overlay: Sections) -> Iterator[str]:
                 loser = location.at(entry.key)
                 yield f"{loser}: loses to the more specific {join_names(stronger)} of base"
 
-    for section in ("transitions", "rates"):
+    for section in ("transitions", "rates", "forced"):
         keys, changed = getattr(spec, section), overlay.get(section, {})
         yield from warn_of_losers(key_path(section), keys, changed, read_move)
     for name, given in overlay.get("outcomes", {}).items():
@@ -152,6 +153,10 @@ def _warn_of_keys_without_effect(scenario: Scenario) -> Iterator[str]:
     for name, condition in scenario.spec.conditions.items():
         if condition.death and condition.fatality is None and condition.mortality is None:
             yield f"conditions.{name}.death: this has no effect without 'fatality' or 'mortality'"
+        if condition.onset_year is not None and condition.ratio is None:
+            yield f"conditions.{name}.onset_year: this has no effect without 'ratio'"
+        if condition.start_ratio is not None and condition.start == 0:
+            yield f"conditions.{name}.start_ratio: this has no effect without 'start'"
     for name, table in scenario.spec.tables.items():
         for position, entry in enumerate(table.uncertain):
             if "over" in entry.model_fields_set and entry.dist != "dirichlet":

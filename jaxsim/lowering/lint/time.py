@@ -4,12 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsim.formula.tree import Name
+from jaxsim.formula.operations import EXACT
+from jaxsim.formula.scope import Formula, Scope
+from jaxsim.formula.tree import Call, Name
+from jaxsim.formula.walking import walk
 from jaxsim.location import key_path
 from jaxsim.lowering.intervention_formulas import name_formula
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.process.sample_points import evaluate_along_trace
+from jaxsim.process.variables import TIME_IN_STATE
 
+_PAYMENT_CLOCKS = {"cycle", "time", "year", TIME_IN_STATE}
 _MOST_MOVES = 100  # at which a curve's time is tried
 
 
@@ -78,3 +83,31 @@ def warn_of_idle_interventions(scenario: Scenario) -> Iterator[str]:
                 "people enter" if is_for_entrants else "a cycle starts"
             )
         yield f"{location}.period: {first:g} to {last:g} {cause}, so the intervention never acts"
+
+
+def warn_of_part_cycles(scenario: Scenario) -> Iterator[str]:
+    """A payment that a clock stops is short by the part of the first row that is not counted."""
+    scope, timeline = scenario.scope, scenario.timeline
+    if timeline.count not in ("half-cycle", "simpson") or timeline.report_row:
+        return
+    starting = {*scenario.start, scenario.rest}
+    for name, given in scenario.spec.outcomes.items():
+        for key, source in given.state.items() if given.count is None else ():
+            value = scope.formula(source, key_path("outcomes", name, "state", key))
+            if value.uses.isdisjoint(_PAYMENT_CLOCKS) or not _is_timed_by_test(scope, value):
+                continue
+            states = [s for s in scenario.states.read_state_entry(key).cells if s in starting]
+            paid = evaluate_along_trace(scenario, value, [(s, s) for s in states[:1]] or [(0, 0)])
+            if states and ((np.abs(paid[0]) > 0) & (paid[1:-1] == 0).any(axis=0)).any():
+                yield (
+                    f"{value.location}: a test on the clock stops this value, and count = "
+                    f"'{timeline.count}' pays only a part of the first row, so whole cycles of it "
+                    "come out wrong. For doses use 'each_cycle'. For a course of treatment give "
+                    'the outcome count = "life-table". To keep it as it is, '
+                    f'give it count = "{timeline.count}"'
+                )
+
+
+def _is_timed_by_test(scope: Scope, value: Formula) -> bool:
+    tests = (n for n in walk(scope, [value.tree]) if isinstance(n, Call) and n.function in EXACT)
+    return any(isinstance(n, Name) and n.name in _PAYMENT_CLOCKS for n in walk(scope, tests))
