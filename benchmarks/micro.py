@@ -4,15 +4,13 @@ The product is timed through `jaxsim.run` with its default settings, from a load
 result's tables. Speed is people x cycles / seconds, the dead included, for every rival.
 """
 
-import importlib.util
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxsim
-from benchmarks.timing import SHARED, need_shared, side_by_side
+from benchmarks.timing import SHARED, import_baseline, need_shared, side_by_side
 from jaxsim.model import open_model
 from jaxsim.parallel import devices
 from jaxsim.passes.folding import make_plan
@@ -39,9 +37,7 @@ def matrices(model):
 
 
 def numba_loop(matrix, people):
-    spec = importlib.util.spec_from_file_location("loop", SHARED / "baselines/microsim_numba.py")
-    loop = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(loop)
+    loop = import_baseline("microsim_numba")
     loop.STATES = matrix.shape[1]
     edges, cost = loop.thresholds(matrix), np.ones(matrix.shape[:2])
     return people * len(matrix) / 1e6, lambda: loop.simulate(edges, cost, people)

@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+import importlib.util
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -11,6 +13,20 @@ def need_shared():
     if not SHARED.is_dir():
         print("Skipped: needs the reference models and baselines in ../shared")
         sys.exit()
+
+
+def import_baseline(name):
+    spec = importlib.util.spec_from_file_location(name, SHARED / "baselines" / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def measure_peak_memory(code):
+    """In MB, of a process of its own. A child's `ru_maxrss` would start at its parent's."""
+    script = f"import jaxsim; {code}; print(open('/proc/self/status').read())"
+    status = subprocess.check_output([sys.executable, "-c", script], text=True)
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
 def seconds(work):

@@ -57,7 +57,7 @@ def follow(page, command, before=None):
 
 def _merge(file, text, command):
     old = tomllib.loads(file.read_text("utf-8")) if file.exists() else {}
-    merged = _merged(old, tomllib.loads(text))
+    merged = merge_sections(old, tomllib.loads(text))
     file.parent.mkdir(exist_ok=True)
     file.write_text(tomlkit.dumps(merged), "utf-8")
     if "format" in merged:
@@ -65,7 +65,7 @@ def _merge(file, text, command):
         assert code == 0, errors
 
 
-def _merged(old, new):
+def merge_sections(old, new):
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return new
-    return old | {key: _merged(old.get(key), value) for key, value in new.items()}
+    return old | {key: merge_sections(old.get(key), value) for key, value in new.items()}

@@ -1,5 +1,6 @@
 """The pages that need no tests of their own, and what holds for every page."""
 
+import math
 import re
 from pathlib import Path
 
@@ -23,6 +24,8 @@ def test_the_model_file(command):
     assert value(jaxsim.run("severity.toml"), "qaly") == pytest.approx(
         10 * (0.8 * 0.75 + 0.2 * 0.4)
     )
+    stopped = pick(jaxsim.run("stopping.toml").trace, cycle=1, state="Stopped")
+    assert stopped.people.item() == pytest.approx(math.exp(-0.1))
 
 
 def test_populations(command):
