@@ -62,5 +62,19 @@ def add_sections(
     sections = model.document.sections
     kept = {name: keys for name, keys in sections.get("scenarios", {}).items() if name in scenarios}
     return assemble_variant(
-        model, apply_overlay({**sections, "scenarios": kept, "calibration": {}}, additions)
+        model,
+        apply_overlay(
+            {
+                **sections,
+                "scenarios": kept,
+                "calibration": {},
+                "measures": _keep_outcomes(sections),
+            },
+            additions,
+        ),
     )
+
+
+def _keep_outcomes(sections: Sections) -> Sections:
+    """Of the population measures, a target may name the DALYs."""
+    return {key: given for key, given in sections.get("measures", {}).items() if key == "daly"}

@@ -1,10 +1,14 @@
 """All the sheets of a workbook, with every formula and value worked out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from cohort_xlsx import size
 from cohort_xlsx.cells import calculation
+from cohort_xlsx.cells.expression import CYCLE
 from cohort_xlsx.cells.sheet import Names, Sheet
+from cohort_xlsx.life_table.layout import lay_out_life_table
+from cohort_xlsx.life_table.page import LifeTablePage
+from cohort_xlsx.life_table.scenario import LifeTableSheets
 from cohort_xlsx.sheets.charts import CHARTS, build_charts_sheet
 from cohort_xlsx.sheets.checks import CHECKS, Checks
 from cohort_xlsx.sheets.comparison import COMPARISON, Competitors, build_comparison_sheet
@@ -16,12 +20,13 @@ from cohort_xlsx.sheets.transcript import MODEL, build_model_sheet
 from cohort_xlsx.traces import layout
 from cohort_xlsx.traces.page import TraceSheet
 from cohort_xlsx.traces.scenario import ScenarioSheets
+from jaxsim.passes.cycles import prepare_cohorts
 from jaxsim.process.process import BASE
 from jaxsim.toolkit.formulas import evaluate_scalar
-from jaxsim.toolkit.models import LoadedModel, Scenario
+from jaxsim.toolkit.models import LoadedModel, Scenario, select_scenarios
 
 RECORD = "Record"
-_RESERVED = (
+RESERVED = (
     *(GUIDE, INPUTS, OUTCOMES, TOTALS, COMPARISON, CHARTS),
     *(CHECKS, ENGINE, MODEL, LOOKUPS, RECORD),
 )
@@ -37,8 +42,9 @@ class Book:
         *,
         overflow_safe: bool,
         exact_clocks: bool = False,
+        part: str = "",
     ) -> None:
-        self.names, self.scenarios, self.competitors = Names(_RESERVED), scenarios, competitors
+        self.names, self.scenarios, self.competitors = Names(RESERVED), scenarios, competitors
         self.inputs = inputs = WorkbookInputs(
             scenarios, self.names, overflow_safe=overflow_safe, exact_clocks=exact_clocks
         )
@@ -72,7 +78,9 @@ class Book:
         ]
         self.sheets += [inputs.tables.lookups.build_sheet()] if inputs.tables.lookups.lists else []
         self.sheets.append(build_model_sheet(model, scenarios))
-        self.sheets.insert(0, build_guide_sheet(model, scenarios, self.sheets, self.checks.verdict))
+        self.sheets.insert(
+            0, build_guide_sheet(model, scenarios, self.sheets, self.checks.verdict, part)
+        )
         blocks = [block for sheet in self.sheets for block, _ in sheet.blocks]
         formulas = sum(int(block.cells.sum()) for block in blocks if block.pieces)
         size.refuse_above(size.MOST_FORMULAS, formulas, "formulas", scenarios)
@@ -100,20 +108,47 @@ class Book:
             [block for sheet in readers for block, _ in sheet.blocks]
             + [block for page in pages for block in page.blocks]
         )
-        widest = max(sum(bool(block.cells.any()) for block in page.blocks) for page in pages)
+        widest = max(
+            sum(
+                b.is_needed
+                for b in page.blocks
+                if not (isinstance(page, LifeTablePage) and b.axes - {CYCLE})
+            )
+            for page in pages
+        )
         size.refuse_above(size.MOST_COLUMNS, widest, "columns or grids for one trace", {})
-        return [sheet for page in pages for sheet in layout.lay_out_sheets(page, self.names)]
+        return [
+            sheet
+            for page in pages
+            for sheet in (
+                lay_out_life_table(page, self.names)
+                if isinstance(page, LifeTablePage)
+                else layout.lay_out_sheets(page, self.names)
+            )
+        ]
+
+
+def prepare_scenarios(
+    model: LoadedModel, names: Sequence[str] | str | None = None
+) -> dict[str, Scenario]:
+    """As the cohort engine runs them."""
+    return prepare_cohorts(select_scenarios(model.in_cycles, names))
 
 
 def _build_scenario_sheets(
     scenarios: Mapping[str, Scenario], inputs: WorkbookInputs
 ) -> dict[str, ScenarioSheets]:
     known = scenarios[BASE].scope.averages
-    used = {name for scenario in scenarios.values() for name in scenario.uses if name in known}
+    used = {
+        name
+        for s in scenarios.values()
+        for name in (s.uses if s.before_passes else s.reads)
+        if name in known
+    }
     averages = sorted(used, key=lambda name: str(known[name].source))
     sheets_by_scenario: dict[str, ScenarioSheets] = {}
     for name, scenario in scenarios.items():
-        sheets_by_scenario[name] = ScenarioSheets(
+        sheets_by_scenario[name] = (ScenarioSheets if scenario.before_passes else LifeTableSheets)(
             scenario, inputs, sheets_by_scenario.get(BASE), averages
         )
     return sheets_by_scenario

@@ -3,19 +3,24 @@
 from collections.abc import Iterator, Mapping
 
 from jaxsim import ModelError
-from jaxsim.passes.cycles import require_cycles
+from jaxsim.passes.tensor.planning import require_cohort
 from jaxsim.toolkit.formulas import AVERAGE
 from jaxsim.toolkit.models import Scenario
 
 
 def refuse_unwritable(scenarios: Mapping[str, Scenario]) -> None:
     for scenario in scenarios.values():
-        require_cycles(scenario)
+        require_cohort(scenario)
         for cause in _list_causes(scenario):
             raise ModelError(f"{scenario.origin}: a workbook cannot repeat this model: {cause}")
 
 
 def _list_causes(scenario: Scenario) -> Iterator[str]:
+    if scenario.timeline.warm_up_from is not None and scenario.scope.average_rows:
+        yield (
+            "time.warm_up_from has rows before those of an onset_year or a start_ratio, "
+            "which they would read"
+        )
     for priority in filter(None, (procedure.priority for procedure in scenario.procedures)):
         yield f"{priority.location} ranks everyone who waits, in each cycle anew"
     for name, row in scenario.scope.average_rows.items():

@@ -77,7 +77,7 @@ def cohort_function(
         return CohortOutput(
             discounted=dict(zip(chosen.outcomes, pooled[:, 1], strict=True)),
             undiscounted=dict(zip(chosen.outcomes, pooled[:, 0], strict=True)),
-            people=valid * people * plan.arrays.present[..., None],
+            people=valid * people * chosen.timeline.present[..., None],
         )
 
     return function

@@ -5,9 +5,9 @@ import hashlib
 import os
 import tomllib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,14 @@ from jaxsim.errors import ModelError, ModelWarning, locate_errors, suggest_name,
 from jaxsim.location import key_path
 from jaxsim.lowering.build import build_scenario
 from jaxsim.lowering.lint import scenarios as lint
+from jaxsim.lowering.measures import hold_at
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.lowering.tables import TableCache
 from jaxsim.passes.cycles import convert_to_cycles
 from jaxsim.process.process import BASE
 from jaxsim.spec import schema
 from jaxsim.spec.comparison import warn_of_effect
+from jaxsim.spec.measures import MeasuresSpec
 from jaxsim.spec.overlay import Sections, apply_overlay, list_fixed, list_overridden
 
 
@@ -134,32 +136,20 @@ def assemble(
     with locate_errors(document.origin):
         file = _validate_file(document.sections)
         _check_settable(file, values)
-    common = {k: v for k, v in document.sections.items() if k in schema.ScenarioSpec.model_fields}
-    in_base = {"parameters": {n: v for n, v in values.items() if n in file.parameters}}
-    base = apply_overlay(common, in_base)
     scenarios: dict[str, Scenario] = {}
     messages: dict[str, str] = {}  # each message, and where it first arose
     for name, overlay in {BASE: {}, **file.scenarios}.items():
         origin = document.origin if name == BASE else f"{document.origin}, scenario '{name}'"
+        set_here = {n: v for n, v in values.items() if n in overlay.get("parameters", {})}
         with locate_errors(origin):
-            set_here = {n: v for n, v in values.items() if n in overlay.get("parameters", {})}
-            added = {"parameters": {n: v for n, v in set_here.items() if n not in file.parameters}}
-            sections = apply_overlay(apply_overlay(base, overlay, frozenset(values)), added)
-            spec = schema.validate_section(schema.ScenarioSpec, sections)
-            fixed = list_fixed(added, list_fixed(overlay, frozenset(values)))
-            scenarios[name] = scenario = build_scenario(
-                name,
-                origin,
-                spec,
-                fixed,
-                list_overridden(overlay),
-                document.table_cache,
-                scenarios.get(BASE),
+            build = _prepare_scenario(document, file, values, overlay)
+            scenarios[name] = scenario = build(
+                name, origin, base=scenarios.get(BASE), measures=file.measures
             )
             lint.refuse_unused_additions(scenario, scenarios[BASE])
         for message in lint.lint_scenario(scenario):
             messages.setdefault(message, f"{origin}: {message}")
-        overruled = [n for n, v in set_here.items() if spec.parameters[n].value != v]
+        overruled = [n for n, v in set_here.items() if scenario.spec.parameters[n].value != v]
         for message in [
             *lint.lint_overlay(scenario, overlay),
             *lint.warn_of_shared_quantiles(scenario, overlay, list(scenarios.values())[:-1]),
@@ -179,6 +169,54 @@ def assemble(
     model = LoadedModel(name, document, file, scenarios, dict(values), tuple(messages.values()))
     _check_joint_moves(model)
     return model
+
+
+def _prepare_scenario(
+    document: Document, file: schema.FileSpec, values: Mapping[str, float | str], overlay: Sections
+) -> "partial[Scenario]":
+    common = {k: v for k, v in document.sections.items() if k in schema.ScenarioSpec.model_fields}
+    base = apply_overlay(
+        common, {"parameters": {n: v for n, v in values.items() if n in file.parameters}}
+    )
+    own = overlay.get("parameters", {}).keys() - file.parameters.keys()
+    added = {"parameters": {n: v for n, v in values.items() if n in own}}
+    sections = apply_overlay(apply_overlay(base, overlay, frozenset(values)), added)
+    return partial(
+        build_scenario,
+        spec=schema.validate_section(schema.ScenarioSpec, sections),
+        fixed=list_fixed(added, list_fixed(overlay, frozenset(values))),
+        overridden_inputs=list_overridden(overlay),
+        cache=document.table_cache,
+    )
+
+
+def build_counterfactuals(model: LoadedModel, names: Iterable[str]) -> dict[str, Scenario]:
+    """For each scenario, the same with everyone at the values of `measures.attributable`.
+
+    Scenarios that differ only by interventions on those values share one.
+    """
+    values, known, counterfactuals = model.file.measures.attributable, dict[str, Scenario](), {}
+    for name in names if values else ():
+        scenario, overlay = model.declared[name], model.file.scenarios.get(name, {})
+        spec = hold_at(scenario.spec, values)
+        key = repr(
+            [spec.apply, {k: v for k, v in overlay.items() if k not in ("apply", "note", "source")}]
+        )
+        if key not in known:
+            origin = f"{scenario.origin}, with the values of measures.attributable"
+            levelled = {n: float(x) for n, x in values.items() if n in spec.risk_factors}
+            with locate_errors(origin):
+                build = _prepare_scenario(model.document, model.file, model.overrides, overlay)
+                known[key] = build(
+                    f"{name} without the risk",
+                    origin,
+                    spec=spec,
+                    base=model.declared[BASE],
+                    measures=MeasuresSpec(),
+                    levelled=levelled,
+                )
+        counterfactuals[name] = known[key]
+    return counterfactuals
 
 
 def select_scenarios(

@@ -16,7 +16,8 @@ from jaxsim.engines.event.engine import EventSimulator
 from jaxsim.engines.protocol import Histories, Sampling
 from jaxsim.errors import ModelWarning, join_names
 from jaxsim.formula.references import get_declaration
-from jaxsim.loading import LoadedModel, select_scenarios
+from jaxsim.loading import LoadedModel, build_counterfactuals, select_scenarios
+from jaxsim.lowering.measures import add_measure_counts
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.model import Model, ModelSource, open_model, publish_model
 from jaxsim.options import Options, check_options, track_progress
@@ -24,6 +25,7 @@ from jaxsim.parallel import checkpoints
 from jaxsim.parallel.devices import find_devices, use_devices
 from jaxsim.process.process import BASE
 from jaxsim.result import Result
+from jaxsim.results.measures import warn_of_truncation
 from jaxsim.results.scenario_result import ScenarioResult
 from jaxsim.runner.driver import Driver, PsaResult, list_run_warnings
 from jaxsim.runner.engines import AUTO, ENGINES, choose_engine, name_engine
@@ -140,8 +142,14 @@ def _run_model(
     settings = replace(settings, groups=groups)
     rows = sum(scenario.timeline.rows for scenario in declared.values())
     limits.refuse_above(limits.HISTORY_ROWS, options.histories * rows, "rows of histories")
-    engine = choose_engine(options.engine, declared)
-    scenarios = add_auxiliary_outcomes(declared, settings, engine.prepare)
+    counterfactuals, is_continuous = (
+        build_counterfactuals(model, declared),
+        options.engine == "event",
+    )
+    counted = {n: add_measure_counts(s, is_continuous=is_continuous) for n, s in declared.items()}
+    counted |= {scenario.name: scenario for scenario in counterfactuals.values()}
+    engine = choose_engine(options.engine, counted)
+    scenarios = add_auxiliary_outcomes(counted, settings, engine.prepare)
     driver = Driver(engine, scenarios, options.sampling, options.draws)
     budget = Budget(scenarios, settings) if settings.cost and len(settings.scenarios) > 1 else None
     advance, psa, shortfall = track_progress(options, len(scenarios), progress), None, None
@@ -149,7 +157,11 @@ def _run_model(
         psa = driver.run_draws(settings.comparator, budget.compare if budget else None, advance)
     results = psa.results if psa else driver.run_one(advance=advance)
     messages = [f"{origin}: {message}" for message in _warn_of_reference(settings, declared)]
+    without_risk = {name: results[scenario.name] for name, scenario in counterfactuals.items()}
+    results = {name: results[name] for name in declared}
+    psa = psa and replace(psa, results=results)
     messages += list_run_warnings(driver, results)
+    messages += [f"{origin}: {message}" for message in warn_of_truncation(results[BASE])]
     if psa:
         shortfall = simulation_noise.find_shortfall(settings, driver, psa)
         of_draws = [shortfall.describe()] if shortfall else []
@@ -163,6 +175,7 @@ def _run_model(
         warnings=tuple(messages),
         settings=settings,
         results=results,
+        counterfactuals=without_risk,
         moves=driver.simulator.moves,
         budget=budget,
         psa=psa,

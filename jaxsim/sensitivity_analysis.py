@@ -100,6 +100,11 @@ def sensitivity(
     }
     analysis = SensitivityAnalysis(measure, inputs, pairs, simulation)
     sensitivity_warnings = [f"{origin}: {message}" for message in analysis.warn_of_invalid()]
+    if is_costly := analysis.sweeper.is_costly:
+        sensitivity_warnings.append(
+            f"{origin}: the model is large, so each input is run at the two ends of its range, no "
+            "flip is sought beyond them, and there are no elasticities"
+        )
     for warning in sensitivity_warnings:
         warnings.warn(warning, ModelWarning, stacklevel=2)
     varied = _describe_inputs(inputs)
@@ -122,7 +127,7 @@ def sensitivity(
         "two_way": analysis.tabulate_two_way(),
         "flips": analysis.tabulate_flips(),
         "elasticities": elasticity.tabulate_elasticities(measure, every, unchanged)
-        if elasticities and not simulation
+        if elasticities and not (simulation or is_costly)
         else None,
     }
     record = {**result.record, "command": "sensitivity", "sensitivity": asked}

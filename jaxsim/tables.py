@@ -25,6 +25,7 @@ from jaxsim.process.states import Move
 from jaxsim.results import epidemiology, frames
 from jaxsim.results.columns import join_scenarios
 from jaxsim.results.histories import tabulate_cycles, tabulate_events, tabulate_patients
+from jaxsim.results.measures import tabulate_measures
 from jaxsim.results.scenario_result import ScenarioResult
 from jaxsim.results.subgroups import tabulate_subgroups
 from jaxsim.results.variables import tabulate_variables
@@ -50,6 +51,9 @@ class ResultTables:
     settings: ComparisonSettings
     results: Mapping[str, ScenarioResult]  # with their auxiliary outcomes
     moves: Sequence[Move]  # that people can make in `base`
+    counterfactuals: Mapping[str, ScenarioResult] = field(
+        default_factory=dict
+    )  # for `attributable`
     budget: Budget | None = None
     psa: PsaResult | None = None
     drawn_inputs: Mapping[str, DrawnInput] = field(default_factory=dict)
@@ -204,6 +208,12 @@ class ResultTables:
         return self._join(
             partial(tabulate_subgroups, comparator=self.shown[self.settings.comparator]),
             has_strata=False,
+        )
+
+    @register_table
+    def measures(self) -> pd.DataFrame | None:
+        return tabulate_measures(
+            self.model.file.measures, self.results, self.counterfactuals, self.settings.comparator
         )
 
     @register_table

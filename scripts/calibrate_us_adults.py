@@ -36,14 +36,18 @@ def main(folder=None):
     if folder:
         path = EXAMPLE / "targets.csv"
         targets(Path(folder)).to_csv(path, index=False, float_format="%.7g", lineterminator="\n")
-    fit = calibration.calibrate(EXAMPLE)
+    keep_fit(calibration.calibrate(EXAMPLE), EXAMPLE)
+
+
+def keep_fit(fit, example):
+    """Writes the fitted model over the example."""
     print(fit, f"deviance {fit.record['deviance']:.1f} on {fit.record['degrees_of_freedom']:.0f}")
     if not fit.converged:
         sys.exit(1)
     with tempfile.TemporaryDirectory() as scratch:
         for file in fit.save(scratch, report=False):
             if file.name == "model.toml" or file.name.startswith("fitted_"):
-                shutil.copyfile(file, EXAMPLE / file.name)
+                shutil.copyfile(file, example / file.name)
 
 
 if __name__ == "__main__":

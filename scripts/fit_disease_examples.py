@@ -23,6 +23,8 @@ SEXES = ["female", "male"]
 AGES = np.arange(100)
 DISEASES = {"ihd": "heart_disease", "stroke": "stroke", "diabetes": "diabetes"}
 DISEASES |= {"cancerColorectum": "bowel_cancer", "cancerBreast": "breast_cancer"}
+DISEASES |= {"cancerKidney": "kidney_cancer"}
+MEASURES = ["incidence", "prevalence", "case_fatality"]
 FIRST_CASES = 30  # the age before which no disease is modelled
 HEART_FAILURE_MORTALITY = "0.08 * exp(0.04 * (age - 75))"  # assumed, as in the example
 
@@ -79,7 +81,8 @@ def bmi_trend(folder):
     survey = survey[survey.sex.isin(SEXES) & (survey.age_group != "16+") & (survey.measured == 1)]
     severe = survey.pct_obese_40plus.fillna(0)
     groups = {
-        "healthy": survey.pct_underweight.fillna(0) + survey.pct_healthy,
+        "underweight": survey.pct_underweight.fillna(0),
+        "healthy": survey.pct_healthy,
         "overweight": survey.pct_overweight,
         "obese": survey.pct_obese_30plus - severe,
         "severe": severe,
@@ -200,9 +203,7 @@ def main(folder):
     adults = survey[survey.age >= 20].assign(sex=survey.sex.map({"F": "female", "M": "male"}))
     tables = {
         "foresight/people.csv": demography(folder, "GBR", 2022, england),
-        "foresight/diseases.csv": disease_curves(
-            rates, DISEASES, ["incidence", "prevalence", "case_fatality"]
-        ),
+        "foresight/diseases.csv": disease_curves(rates, list(DISEASES)[:5], MEASURES),
         "foresight/prevalence.csv": bmi_trend(folder),
         "foresight/fertility.csv": fertility(folder),
         "cardiovascular/people.csv": demography(folder, "ESP", 2013, spain),

@@ -1,5 +1,6 @@
 """The steps of a calibration, from a model and its targets to a `Fit`."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,16 +13,18 @@ from calibration.fitting import holdout as holding
 from calibration.fitting.descent import METHODS
 from calibration.fitting.fit import Fit
 from calibration.fitting.fitted_model import write_fit
+from calibration.fitting.objective import Loss, Objective
 from calibration.fitting.problem import CalibrationProblem
-from calibration.fitting.search import find_valid_starts, search
+from calibration.fitting.search import SearchResult, find_valid_starts, search
+from calibration.fitting.simulated import fit_by_simulation
 from calibration.fitting.spread import FitUncertainty, find_spread
 from calibration.modelling import assemble_variant, build_record
 from calibration.targets.reading import TargetSource
 from jaxsim import ModelError
 from jaxsim.process.process import BASE
-from jaxsim.toolkit import unknown
+from jaxsim.toolkit import Mask, unknown
 from jaxsim.toolkit.models import LoadedModel, ModelSource, find_picks, open_model, publish_model
-from jaxsim.toolkit.runs import CohortModel, options
+from jaxsim.toolkit.runs import CohortModel, check_options, name_engine, options
 
 MOST_STARTS, MOST_ITERATIONS, MOST_SAMPLES = 256, 1_000_000, 100_000
 USUAL_SAMPLES = 1_000
@@ -39,6 +42,8 @@ def calibrate(
     posterior: bool = False,
     samples: int | None = None,
     seed: int = 1,
+    engine: str = "auto",
+    people: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
     """Fit what `[calibration]` sets free to observed targets, by maximum likelihood.
@@ -54,14 +59,16 @@ def calibrate(
         posterior: Whether to sample the posterior, in four chains.
         samples: Number of samples in each chain. Default: 1,000.
         seed: Fixes every random number.
+        engine: "cohort", "micro" or "event". "auto" takes the first of those that runs the model.
+        people: Individuals in each simulation, where the engine simulates. Default: 100,000.
         progress: Called with the share of the work that is done.
 
     Returns:
         A Fit. Check its `converged` and its `warnings`.
 
     Raises:
-        ModelError: The model, the targets or an option is invalid, or the cohort engine cannot run
-            the model.
+        ModelError: The model, the targets or an option is invalid, or the engine cannot run the
+            model.
 
     Example:
         >>> model = {
@@ -86,18 +93,29 @@ def calibrate(
     samples = options.require_whole_number("samples", samples, 20, MOST_SAMPLES)
     seed = options.require_whole_number("seed", seed, 0, 2**64)
     model, random = open_model(model), np.random.default_rng(seed)
-    problem = CalibrationProblem(model, targets, holdout)
+    problem = CalibrationProblem(model, targets, holdout, engine)
+    run, unused = check_options(problem.engine, people, 1, None, 0, seed, ())
+    if posterior and run.people:
+        raise ModelError(
+            f"{model.document.origin}: the posterior is sampled through the cohort engine, and "
+            "this fit simulates"
+        )
     space, table = problem.space, problem.targets.table
     tell, share = _keep_rising(progress), 0.2 if posterior else 0.5
 
     with jax.enable_x64(True):
-        whole = problem.build_objective(starts)
-        for objective in filter(None, (problem.build_shortened_objective(starts), whole)):
-            points, is_idle = find_valid_starts(objective, problem.measures, random)
-            arrivals = search(objective, points, method, iterations, lambda d: tell(share * d))
-            best = arrivals[0].basin
-            if objective is whole or not whole.explain_invalid(best.point):  # in the later years
-                break
+        objective: Loss
+        if run.people:
+            sampling = run.sampling._replace(takes_census=False)
+            objective, arrival, is_idle, lives, noise = fit_by_simulation(
+                problem, sampling, method, iterations, tell
+            )
+            arrivals = [arrival]
+        else:
+            objective, arrivals, is_idle = _search_cohort(
+                problem, starts, method, iterations, random, lambda d: tell(share * d)
+            )
+        best = arrivals[0].basin
         converged, mixing = best.is_optimum, {}
         failures = (
             [] if converged else [diagnostics.describe_failure(objective, arrivals[0], iterations)]
@@ -105,7 +123,12 @@ def calibrate(
         spread = FitUncertainty(space, best)
         messages: list[str] = []
         notes = [*problem.notes, *diagnostics.describe_other_starts(arrivals)]
-        if converged and posterior:
+        if not isinstance(objective, Objective):
+            notes.append(
+                f"{lives:,} lives were simulated. Their Monte Carlo error is in the intervals, and "
+                f"makes up at most {noise:.0%} of a variance"
+            )
+        elif converged and posterior:
             from calibration.fitting.posterior import sample
 
             basins = [arrival.basin for arrival in arrivals if arrival.basin.is_optimum]
@@ -143,6 +166,7 @@ def calibrate(
 
     chosen = {"method": method, "starts": starts, "iterations": iterations, "holdout": holdout}
     chosen |= {"posterior": posterior, "samples": samples if posterior else None}
+    chosen |= {"engine": run.engine, "people": run.people} if run.people else {}
     log_likelihood = float(problem.likelihood.most - best.negative_log_likelihood)
     record = build_record("calibrate", model, problem.targets, seed, chosen) | {
         "converged": converged,
@@ -162,7 +186,7 @@ def calibrate(
         model=publish_model(fitted_model),
         converged=converged,
         log_likelihood=log_likelihood,
-        warnings=(*carried, *idle, *faults),
+        warnings=(*carried, *idle, *unused, *faults),
         notes=tuple(notes),
         estimates=estimates,
         covariance=spread.tabulate_covariance(),
@@ -181,6 +205,36 @@ def calibrate(
         _shown=summary.list_shown_tables(estimates, spread.source, optima, forecast),
         _plots=partial(summary.list_plots, compared, curves),
     )
+
+
+def _search_cohort(
+    problem: CalibrationProblem,
+    starts: int,
+    method: str,
+    iterations: int,
+    random: np.random.Generator,
+    progress: Callable[[float], None],
+) -> tuple[Objective, list[SearchResult], Mask]:
+    whole = problem.build_objective(starts)
+    for objective, lacks_conditions in itertools.chain(
+        problem.list_quicker_objectives(starts), [(whole, False)]
+    ):
+        if lacks_conditions and not problem.agree(
+            *(x.predict(problem.space.draw_starts(2, random)[0]) for x in (objective, whole))
+        ):
+            continue
+        points, is_idle = find_valid_starts(objective, problem.measures, random)
+        arrivals = search(objective, points, method, iterations, progress)
+        best = arrivals[0].basin.point
+        if lacks_conditions and not problem.agree(objective.predict(best), whole.predict(best)):
+            continue
+        if objective is whole or not whole.explain_invalid(best):  # in the later years
+            break
+    problem.notes += [
+        "the conditions make no difference to these targets that could move an estimate by a tenth "
+        "of its standard error, so the fit left them out"
+    ] * lacks_conditions
+    return objective, arrivals, is_idle
 
 
 def _keep_rising(progress: Callable[[float], None] | None) -> Callable[[float], None]:
@@ -221,7 +275,8 @@ def _build_fitted_model(
     write_fit(problem.draft, problem.model, spread, remark, warnings)
     model = assemble_variant(problem.model, problem.draft.build_sections())
     try:
-        CohortModel(model.in_cycles).run_checked()
+        if name_engine("auto", model.declared) == "cohort":
+            CohortModel(model.in_cycles).run_checked()
     except ModelError as error:
         return model, [f"the fitted values do not suit every scenario: {error}"]
     return model, []

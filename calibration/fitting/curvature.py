@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.fitting.objective import Objective
+from calibration.fitting.objective import Loss
 from jaxsim.toolkit import Floats, Mask
 
 TOLERANCE = 1e-3  # the log-likelihood that may be left to gain: a twentieth of a standard error
@@ -36,7 +36,7 @@ class Basin:
         return abs(loss - self.loss) < 10 * TOLERANCE and bool((is_near | self.on_ridge).all())
 
 
-def examine(objective: Objective, point: Floats) -> Basin:
+def examine(objective: Loss, point: Floats) -> Basin:
     """Curvature is in units of what the bounds alone tell, and counts as no less than that."""
     space, evaluation = objective.space, objective(point[None])
     unit, loss = space.unit, float(evaluation.loss[0])
@@ -77,7 +77,7 @@ def examine(objective: Objective, point: Floats) -> Basin:
     )
 
 
-def compute_hessian(objective: Objective, point: Floats, *, roughly: bool = False) -> Floats:
+def compute_hessian(objective: Loss, point: Floats, *, roughly: bool = False) -> Floats:
     """By differences of the exact gradient, so nothing more is compiled. Rough is one-sided."""
     space = objective.space
     size = np.clip(np.abs(point), 1e-3 * np.minimum(space.width, 1), space.width)

@@ -17,7 +17,7 @@ import optax
 from jaxsim.toolkit import Array, Floats, Integers
 
 # From points [start, number] to their losses and gradients.
-Loss: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+LossFunction: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 Progress: TypeAlias = Callable[[float], None]
 
 _SETTLED = 1e-7  # a gain in log-likelihood that is none
@@ -60,7 +60,9 @@ def _compute_directions(
     return jax.vmap(one)(state, points, gradients, moved, forget)
 
 
-def run_lbfgs(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> DescentResult:
+def run_lbfgs(
+    loss_of: LossFunction, points: Floats, iterations: int, progress: Progress
+) -> DescentResult:
     """Each step meets the weak Wolfe conditions, which bisection finds."""
     count = len(points)
     state, (losses, gradients) = _build_blank("lbfgs", points), loss_of(points)
@@ -96,7 +98,9 @@ def run_lbfgs(loss_of: Loss, points: Floats, iterations: int, progress: Progress
     return DescentResult(points, losses, steps)
 
 
-def run_adam(loss_of: Loss, points: Floats, iterations: int, progress: Progress) -> DescentResult:
+def run_adam(
+    loss_of: LossFunction, points: Floats, iterations: int, progress: Progress
+) -> DescentResult:
     """The rate halves at an invalid point, and whenever the loss stops falling."""
     count = len(points)
     state, (losses, gradients) = _build_blank("adam", points), loss_of(points)

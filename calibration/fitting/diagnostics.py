@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from calibration.fitting.curvature import Basin
-from calibration.fitting.objective import Objective
+from calibration.fitting.objective import Loss
 from calibration.fitting.search import SearchResult
 from calibration.fitting.space import Space
 from calibration.fitting.splines import CURVE_SPREAD
@@ -28,7 +28,7 @@ _FLOWS = (
 )
 
 
-def describe_failure(objective: Objective, best: SearchResult, iterations: int) -> str:
+def describe_failure(objective: Loss, best: SearchResult, iterations: int) -> str:
     cause = objective.explain_invalid(best.basin.beyond) if best.basin.beyond is not None else None
     if best.steps >= iterations:
         why = f"it used all {iterations:,} iterations. Allow more with --iterations"
@@ -159,7 +159,7 @@ def _list_summaries(space: Space, basin: Basin, is_idle: Mask) -> tuple[list[str
     return labels, np.reshape(roots, (-1, len(space.labels))), np.array(has_prior, bool)
 
 
-def count_freedom_left(objective: Objective, basin: Basin) -> float:
+def count_freedom_left(objective: Loss, basin: Basin) -> float:
     """The observations, less the free values that the targets settle."""
     space, precision = objective.space, objective.space.values.precision
     # The share of a value's variance that is left is the share that its prior or its bounds settle.
@@ -168,7 +168,7 @@ def count_freedom_left(objective: Objective, basin: Basin) -> float:
     return max(0.0, float(objective.likelihood.freedom - len(basin.point) + by_priors))
 
 
-def warn_of_lack_of_fit(objective: Objective, basin: Basin) -> Iterator[str]:
+def warn_of_lack_of_fit(objective: Loss, basin: Basin) -> Iterator[str]:
     deviance, freedom = (
         2 * basin.negative_log_likelihood,
         max(1.0, count_freedom_left(objective, basin)),

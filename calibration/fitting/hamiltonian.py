@@ -51,11 +51,7 @@ def sample_briefly(
 
 class _Chains:
     def __init__(self, objective: Objective, basin: Basin, random: np.random.Generator) -> None:
-        cells = sum(
-            layout.rows * len(arrays.first_row) * layout.states * layout.times_in_state
-            for layout, arrays in zip(objective.shape.layouts, objective.data.arrays, strict=True)
-        )
-        count = int(np.clip(_CELLS_PER_CALL // cells, _FEWEST_CHAINS, _MOST_CHAINS))
+        count = int(np.clip(_CELLS_PER_CALL // objective.cells, _FEWEST_CHAINS, _MOST_CHAINS))
         self.objective, self.space, self.random = copy.copy(objective), objective.space, random
         self.objective.width = count
         # Just inside the bounds, where the model is as valid as at the optimum itself.

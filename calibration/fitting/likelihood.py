@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
+from calibration.targets.definitions import MEAN
 from calibration.targets.measures import Measures
 from calibration.targets.sums import Ratios
 from calibration.targets.table import MOST_OFF, SHARES, Targets, compute_effective_sizes
@@ -75,7 +76,8 @@ def build_likelihood(measures: Measures, fitted: Mask) -> tuple[Likelihood, list
     samples = defaultdict(list)
     for number, (window, measure) in enumerate(zip(ratios.window, table["measure"], strict=True)):
         if fitted[number] or counted[number]:
-            samples[window, counted[number], measure in SHARES or -1 - number].append(number)
+            kind = ratios.denominator[number].tobytes() if measure in SHARES else -1 - number
+            samples[window, counted[number], kind].append(number)
 
     precisions, freedom, most = np.zeros(len(table)), 0.0, 0.0
     owners, categories, counts = [], [], []
@@ -122,6 +124,9 @@ def _check(targets: Targets, normal: Mask) -> None:
     targets.refuse(
         lacking & table["measure"].isin([*SHARES, "incidence"]),
         "a target needs 'n', or an 'se' above 0, to say how sure it is",
+    )
+    targets.refuse(
+        lacking & table["measure"].str.lower().str.startswith(MEAN), "a mean needs an 'se' above 0"
     )
     targets.refuse(
         lacking, "a total needs an 'se' above 0. That of a count is about its square root"

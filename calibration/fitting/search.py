@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.fitting.curvature import TOLERANCE, Basin, compute_hessian, examine
 from calibration.fitting.descent import METHODS, DescentResult, Progress
-from calibration.fitting.objective import Objective
+from calibration.fitting.objective import Loss
 from calibration.targets.measures import Measures
 from jaxsim import ModelError
 from jaxsim.toolkit import Floats, Mask
@@ -30,9 +30,7 @@ class Starts(NamedTuple):
     is_idle: Mask  # no target responds to the number, so it keeps its value
 
 
-def find_valid_starts(
-    objective: Objective, measures: Measures, random: np.random.Generator
-) -> Starts:
+def find_valid_starts(objective: Loss, measures: Measures, random: np.random.Generator) -> Starts:
     """A start at which a probability is invalid is drawn towards a valid one until it is not."""
     space, origin = objective.space, measures.scenario.origin
     points = space.draw_starts(max(objective.width, _FEWEST_LOOKS), random)
@@ -64,7 +62,7 @@ def find_valid_starts(
 
 
 def descend(
-    objective: Objective, points: Floats, method: str, iterations: int, progress: Progress
+    objective: Loss, points: Floats, method: str, iterations: int, progress: Progress
 ) -> DescentResult:
     """If L-BFGS is not through at once, it goes on in axes along which the loss curves alike."""
     space = objective.space
@@ -88,7 +86,7 @@ def descend(
     return ends._replace(points=space.from_angles(ends.points)[0])
 
 
-def _find_even_axes(objective: Objective, angles: Floats) -> Floats:
+def _find_even_axes(objective: Loss, angles: Floats) -> Floats:
     """[axis, number], each as long as a standard error, and the longest about 1."""
     space = objective.space
     point, slopes = space.from_angles(angles)
@@ -106,7 +104,7 @@ def _find_even_axes(objective: Objective, angles: Floats) -> Floats:
 
 
 def search(
-    objective: Objective, starts: Floats, method: str, iterations: int, progress: Progress
+    objective: Loss, starts: Floats, method: str, iterations: int, progress: Progress
 ) -> list[SearchResult]:
     """Where the starts end, the best first. Of equals, the earlier start's comes first."""
     ends = descend(objective, starts, method, iterations, progress)
@@ -132,7 +130,7 @@ def search(
 
 
 def _settle(
-    objective: Objective, point: Floats, steps: int, method: str, iterations: int
+    objective: Loss, point: Floats, steps: int, method: str, iterations: int
 ) -> SearchResult:
     """A descent that stopped short, or on a saddle, goes on from a better point nearby."""
     basin = examine(objective, point)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
-from calibration.targets.table import SHARES
+from calibration.targets.table import CLOCKS, SHARES
 from jaxsim import ModelError
 from jaxsim.toolkit import Mask, unknown
 from jaxsim.toolkit.formulas import normalise_label
@@ -11,6 +11,7 @@ from jaxsim.toolkit.models import Scenario
 
 MOVES = ("incidence", "deaths")
 LIVING = "*"
+MEAN = "mean_"  # before the name of a variable or a risk factor
 OR_ITS_DEATH = " or its death"  # after a condition's name
 
 # Which of some people are in the state or group of that name.
@@ -25,6 +26,7 @@ class TargetDefinition(NamedTuple):
     among: str
     destination: str  # of an incidence. A condition's first event may kill
     is_outcome: bool = False  # an outcome may have the name of another measure
+    averaged: str = ""  # the variable of which it is the mean
 
     def denominator(self, is_in: Membership) -> Mask:
         """The people of whom it is a share, or who are at risk."""
@@ -80,8 +82,16 @@ def define(
         raise ModelError("an incidence needs a 'state'")
     if measure not in (*SHARES, *MOVES):
         outcomes = {normalise_label(name): name for name in scenario.outcomes}
+        means = list_means(scenario)
+        if name := means.get(normalise_label(measure)):
+            if state or not any(target[clock] for clock in CLOCKS):
+                raise ModelError(
+                    "a mean needs an 'age', a 'year' or a 'cycle', and no 'state'. For part of the "
+                    "people, give 'among'"
+                )
+            return TargetDefinition(MEAN + name, "", among, "", averaged=name)
         if normalise_label(measure) not in outcomes:
-            raise unknown("measure", measure, [*SHARES, *MOVES, *outcomes.values()])
+            raise unknown("measure", measure, [*SHARES, *MOVES, *outcomes.values(), *means])
         measure = outcomes[normalise_label(measure)]
         if state or among or (is_population and target["age"]):
             what = "state" if state else "'among'" if among else "age in a population"
@@ -89,6 +99,13 @@ def define(
         return TargetDefinition(measure, "", "", "", is_outcome=True)
     destination = state + OR_ITS_DEATH * (state in scenario.declared.conditions)
     return TargetDefinition(measure, state, among, destination)
+
+
+def list_means(scenario: Scenario) -> dict[str, str]:
+    """The variable of each such measure. An outcome of that name comes first."""
+    names = [*scenario.spec.variables, *scenario.spec.risk_factors]
+    means = {normalise_label(MEAN + name): name for name in names}
+    return {key: means[key] for key in means.keys() - set(map(normalise_label, scenario.outcomes))}
 
 
 def _find_name(written: str, names: Iterable[str], what: str) -> str:

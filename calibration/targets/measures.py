@@ -6,17 +6,20 @@ Deaths and incidence are outcomes that a copy of the scenario gains, so both eng
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from calibration.targets.definitions import Membership, TargetDefinition
+from calibration.targets.definitions import Membership, TargetDefinition, list_means
+from calibration.targets.groups import TargetGroups
+from calibration.targets.observed import ObservedMeasures
 from calibration.targets.sums import ONE, Ratios, Weights, build_ratios
 from calibration.targets.table import SHARES, Targets
 from calibration.targets.windows import Coverage
-from jaxsim.passes.cycles import require_cycles
 from jaxsim.process.process import BASE
 from jaxsim.process.states import Move
 from jaxsim.toolkit import Floats, Integers, Mask, key_path, locate_errors
+from jaxsim.toolkit.formulas import normalise_label
 from jaxsim.toolkit.models import Scenario
 from jaxsim.toolkit.runs import ScenarioResult
 
@@ -25,7 +28,6 @@ class ScenarioMeasures:
     """Of the targets of one scenario. Raises `ModelError` for one that it cannot reach."""
 
     def __init__(self, scenario: Scenario, targets: Targets) -> None:
-        require_cycles(scenario)
         self.scenario, states = scenario, len(scenario.states.names)
         self.outcomes: list[str] = []  # among the amounts
         self._counters: dict[tuple[tuple[Move, ...], str], str] = {}  # by moves and formula
@@ -95,14 +97,38 @@ class ScenarioMeasures:
         return len(self.scenario.states.names) + self.outcomes.index(outcome)
 
 
+TargetMeasures: TypeAlias = ScenarioMeasures | ObservedMeasures
+
+
+def needs_observers(scenarios: Mapping[str, Scenario], targets: Targets) -> bool:
+    """Whether a trace's states cannot tell some target. `scenarios` are as an engine runs them."""
+    if not all(
+        scenarios[name].before_passes for name in (BASE, *targets.split_rows_by_scenario(scenarios))
+    ):
+        return True
+    base = scenarios[BASE].declared
+    groups = TargetGroups(base) if base.risk_factors else None
+    names = (
+        [n for n in groups.profiles if groups.list_variables(n) & groups.factors.keys()]
+        if groups
+        else []
+    )
+    written = {*targets.table["state"], *targets.among, *targets.table["measure"]}
+    return not {*map(normalise_label, names), *list_means(base)}.isdisjoint(
+        map(normalise_label, written)
+    )
+
+
 class Measures:
     """Of all targets. `ratios` reads the amounts of the `parts`, as `stack_amounts` joins them."""
 
     def __init__(self, scenarios: Mapping[str, Scenario], targets: Targets) -> None:
+        """`scenarios` with joint states are measured by those, and others by observers."""
+        measure = ScenarioMeasures if scenarios[BASE].before_passes else ObservedMeasures
         self.scenario, self.targets = scenarios[BASE], targets
         self._rows = targets.split_rows_by_scenario(scenarios)
-        self.parts = {
-            name: ScenarioMeasures(scenarios[name], targets.select(rows))
+        self.parts: dict[str, TargetMeasures] = {
+            name: measure(scenarios[name], targets.select(rows))
             for name, rows in self._rows.items()
         }
         count = len(targets.table)

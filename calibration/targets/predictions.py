@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.targets.event_measures import EventMeasures
-from calibration.targets.measures import ScenarioMeasures
+from calibration.targets.measures import ScenarioMeasures, needs_observers
+from calibration.targets.observed import ObservedMeasures
 from calibration.targets.table import Targets
-from jaxsim.process.process import BASE
 from jaxsim.toolkit import Floats
 from jaxsim.toolkit.models import LoadedModel, select_scenarios
 from jaxsim.toolkit.runs import Driver, Options, choose_engine, list_run_warnings, track_progress
@@ -27,11 +26,16 @@ def predict(
     declared = select_scenarios(model.declared, list(rows))
     engine = choose_engine(options.engine, declared)
     scenarios = engine.prepare(declared)
-    measure = ScenarioMeasures if scenarios[BASE].before_passes else EventMeasures
+    is_observed = needs_observers(scenarios, targets)
+    scenarios, measure = (
+        (declared, ObservedMeasures) if is_observed else (scenarios, ScenarioMeasures)
+    )
     parts = {
         name: measure(scenarios[name], targets.select(chosen)) for name, chosen in rows.items()
     }
     scenarios |= {name: part.add_counters(scenarios[name]) for name, part in parts.items()}
+    if is_observed:
+        scenarios = choose_engine(options.engine, scenarios).prepare(scenarios)
     driver = Driver(engine, scenarios, options.sampling._replace(takes_census=False))
     results = driver.run_one(advance=track_progress(options, len(scenarios), progress))
     values, is_defined = np.zeros(len(targets.table)), np.zeros(len(targets.table), bool)

@@ -35,6 +35,7 @@ def find_needed(blocks: Sequence[Block]) -> None:
         for cells, formula in waiting.popitem()[0].list_formulas():
             for read, where in _list_readings(formula, cells):
                 block = read.block if isinstance(read, Span) else read
+                block.is_read = True
                 if block.cells is block.domain:  # all are wanted already
                     continue
                 needed = np.zeros(block.domain.shape, bool)
@@ -49,7 +50,7 @@ def find_needed(blocks: Sequence[Block]) -> None:
 
 def calculate(blocks: Sequence[Block]) -> None:
     """Blocks that feed each other from cycle to cycle go row by row, and the others at once."""
-    unknown = {b: n for n, b in enumerate(b for b in blocks if b.values is None and b.cells.any())}
+    unknown = {b: n for n, b in enumerate(b for b in blocks if b.values is None and b.is_needed)}
     formulas = {block: list(block.list_formulas()) for block in unknown}
     reads = {
         block: [
@@ -86,6 +87,18 @@ def calculate(blocks: Sequence[Block]) -> None:
             else:
                 for cells, formula in formulas[members[number][0]]:
                     _store(members[number][0], cells, formula)
+
+
+def calculate_constant(formula: Expr) -> float:
+    """NaN if it reads any cell."""
+    if formula.axes or not _is_constant(formula):
+        return np.nan
+    with np.errstate(all="ignore"):
+        return float(_require_numbers(_value(formula, ())).item())
+
+
+def _is_constant(formula: Expr) -> bool:
+    return isinstance(formula, Literal | Apply) and all(map(_is_constant, formula.parts))
 
 
 def _calculate_row_by_row(formulas: Mapping[Block, Sequence[tuple[Cells, Expr]]]) -> None:

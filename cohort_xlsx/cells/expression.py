@@ -131,6 +131,7 @@ class Block(Expr):
     ) -> None:
         self.label, self.axes, self.domain = label, frozenset(axes), domain
         self.cells = domain if always else np.zeros(domain.shape, bool)
+        self.is_read = False  # if only outside its domain, it has no cells but needs a place
         self.pieces: list[tuple[Mask, Expr]] = []
         self.values = values  # given where they need not be calculated
         self.section = self.note = self.number_format = ""
@@ -138,6 +139,10 @@ class Block(Expr):
         self.sheet = ""
         self.rows = self.columns = np.zeros((1, 1, 1), int)
         self.corners = (0, 0, 0, 0)  # top, left, bottom and right
+
+    @property
+    def is_needed(self) -> bool:
+        return self.is_read or bool(self.cells.any())
 
     def define(self, formula: Expr, where: Mask = ANYWHERE) -> "Block":
         """Give a formula to the cells in `where` that have none yet."""

@@ -38,6 +38,7 @@ class Sheet:
     links: dict[tuple[int, int], str] = field(default_factory=dict)  # to the sheet of that name
     editable: list[tuple[Block, Block]] = field(default_factory=list)  # each beside its original
     locked: list[tuple[Block, Block]] = field(default_factory=list)  # of those, what shapes sheets
+    choices: list[tuple[Block, Sequence[object]]] = field(default_factory=list)  # cells with a list
     charts: list[Chart] = field(default_factory=list)
 
     def put(self, row: int, column: int, value: float | str, style: str = "text") -> None:

@@ -56,6 +56,10 @@ class _WorkbookWriter:
             page.insert_chart(chart.row, chart.column, self._write_chart(chart), options)
         for block, original in sheet.editable:
             self._watch(page, block, original)
+        for block, choices in sheet.choices:
+            listed = ",".join(map(str, choices))  # as Excel keeps it, and may take for a formula
+            if len(listed) <= 255 and listed.count(",") < len(choices) and listed[0] != "=":
+                page.data_validation(*block.corners, {"validate": "list", "source": list(choices)})
         self._set_up(page, sheet)
 
     def _format(self, style: str, number_format: str) -> Any:

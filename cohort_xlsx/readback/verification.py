@@ -7,19 +7,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 import jaxsim
-from cohort_xlsx.book import Book
+from cohort_xlsx.book import Book, prepare_scenarios
 from cohort_xlsx.cells import rendering as spelling
-from cohort_xlsx.gaps import TOLERANCE, describe_key, find_largest_gap, index_by_key
+from cohort_xlsx.gaps import TOLERANCE, Key, describe_key, find_largest_gap, index_by_key
+from cohort_xlsx.patients.book import SET_PATIENT, PatientBook, list_history, store_patients
 from cohort_xlsx.readback import libreoffice
 from cohort_xlsx.readback.edits import apply_edits
 from cohort_xlsx.readback.opened import CellAddress, OpenWorkbook, is_same_formula
 from cohort_xlsx.sheets.checks import CHECKS, FAILED
 from cohort_xlsx.sheets.record import Record
 from cohort_xlsx.sheets.results import Runs
-from jaxsim import ModelWarning, Result, __version__
+from jaxsim import ModelError, ModelWarning, __version__
 from jaxsim.toolkit import locate_errors, quote
-from jaxsim.toolkit.models import open_model
+from jaxsim.toolkit.models import LoadedModel
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,9 @@ def compare_workbook(book: OpenWorkbook, calculated: OpenWorkbook) -> Verificati
     record = book.read_record()
     original = record.load_model("its copy of the model")
     model, changes = apply_edits(original, record, book, calculated)
-    run = jaxsim.run(model)
-    expected = index_by_key(run.outcomes)
-    gap, worst = find_largest_gap(calculated.read_outcomes(len(next(iter(expected)))), expected)
-    overwritten = tuple(_list_overwritten(jaxsim.run(original) if changes else run, record, book))
+    compare = _compare_patient if record.patients else _compare_cohort
+    gap, where, fresh = compare(original, model, record, calculated)
+    overwritten = tuple(_list_overwritten(fresh, book))
     if overwritten and record.version != __version__:
         warnings.warn(
             f"version {record.version} wrote this workbook, and this is {__version__}. A formula "
@@ -80,20 +82,59 @@ def compare_workbook(book: OpenWorkbook, calculated: OpenWorkbook) -> Verificati
         )
     rows = [row for row in calculated.read_rows(CHECKS, stored=True) if FAILED in row[3:4]]
     failed = tuple(f"{row[0]}{f' ({row[1]})' if row[1] else ''}: {row[2]}" for row in rows)
-    return Verification(gap, describe_key(worst), changes, overwritten, failed)
+    return Verification(gap, where, changes, overwritten, failed)
 
 
-def _list_overwritten(original: Result, record: Record, book: OpenWorkbook) -> Iterator[str]:
-    """Against the workbook that the model gives afresh."""
-    model = open_model(original.model)
+def _compare_cohort(
+    original: LoadedModel, model: LoadedModel, record: Record, calculated: OpenWorkbook
+) -> tuple[float, str, Book | PatientBook]:
+    """The largest difference, where it is, and the model as exported, in a fresh workbook."""
+    run = jaxsim.run(model)
+    expected = index_by_key(run.outcomes)
+    gap, worst = find_largest_gap(calculated.read_outcomes(len(next(iter(expected)))), expected)
+    runs = Runs(run if model is original else jaxsim.run(original), {})
     fresh = Book(
-        model,
-        model.in_cycles,
+        original,
+        prepare_scenarios(original),
         record.contest,
-        Runs(original, {}),
+        runs,
         overflow_safe=record.extreme,
         exact_clocks=record.exact_clocks,
     )
+    return gap, describe_key(worst), fresh
+
+
+def _compare_patient(
+    original: LoadedModel, model: LoadedModel, record: Record, calculated: OpenWorkbook
+) -> tuple[float, str, Book | PatientBook]:
+    """Likewise, of the chosen patient's life in every scenario."""
+    assert record.patients
+    lives = store_patients(original, None, *record.patients)
+    fresh = PatientBook(original, lives, {}, overflow_safe=record.extreme)
+    [place] = calculated.find_named(SET_PATIENT)
+    patient, count = (
+        calculated.read_cell(*place, stored=True),
+        min(len(x.cohort) for x in lives.values()),
+    )
+    if patient not in range(1, count + 1):
+        raise ModelError(f"{place}: choose a patient from 1 to {count}")
+    actual, expected = dict[Key, object](), dict[Key, float]()
+    for name, stored in (
+        lives if model is original else store_patients(model, None, *record.patients)
+    ).items():
+        for label, values in list_history(stored).items():
+            block = fresh.compared[name][label].live
+            for row, value in enumerate(np.atleast_1d(values[int(patient) - 1]).tolist()):
+                key = name, label, *[f"cycle {row}"] * bool(block.axes)
+                actual[key] = calculated.read_cell(
+                    block.sheet, block.corners[0] + row, block.corners[1], stored=True
+                )
+                expected[key] = value
+    gap, worst = find_largest_gap(actual, expected)
+    return gap, ", ".join([f"patient {patient:g}", *worst]), fresh
+
+
+def _list_overwritten(fresh: Book | PatientBook, book: OpenWorkbook) -> Iterator[str]:
     inputs = {cell.block for cell in fresh.inputs.cells}
     for sheet in fresh.sheets:
         blocks = [block for block, _ in sheet.blocks if block.pieces and block not in inputs]

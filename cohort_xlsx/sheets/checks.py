@@ -93,10 +93,7 @@ class Checks:
         self._add(
             "Rows sum to the cohort: largest gap", where, gap, _test_within("<=", TOLERANCE), _SMALL
         )
-        ranges = [
-            span_block(block)
-            for block in (*trace.probabilities.values(), *trace.staying, *trace.shares)
-        ]
+        ranges = [span_block(block) for block in trace.list_shares()]
         lowest, highest = page.gather("MIN", ranges), page.gather("MAX", ranges)
         self._add(
             "Lowest probability or share", where, lowest, _test_within(">=", -layout.TOLERANCE)

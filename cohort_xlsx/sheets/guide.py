@@ -67,18 +67,47 @@ _POPULATION = (
     "Grids have ages across and cycles down, so a birth cohort runs down a diagonal. Migrants take "
     "the mix of states of the living. Outcomes are per person ever in the model."
 )
+_PATIENT = (
+    "People differ too much for a cohort trace, so the formulas follow one stored patient from "
+    "pasted random numbers. A hazard fires when its rate, summed over the years, uses up an "
+    "exponential number. The earliest death in a cycle wins. Averages, percentiles, places under a "
+    "capacity, and gamma and beta numbers are pasted too, and do not follow edits. The results for "
+    "everyone are the engine's."
+)
+_LIFE_TABLE = (
+    "A group is a combination of attributes and bins. Each disease's sheet follows its share among "
+    "the living of each group, and diseases that depend on each other share a sheet of joint "
+    "shares. The main table multiplies their survival. Where deaths compete in a cycle, they are "
+    "shared by their rates at three times in it, and scaled to the exact total."
+)
 
 
 def build_guide_sheet(
-    model: LoadedModel, scenarios: Mapping[str, Scenario], sheets: Sequence[Sheet], verdict: Expr
+    model: LoadedModel,
+    scenarios: Mapping[str, Scenario],
+    sheets: Sequence[Sheet],
+    verdict: Expr,
+    part: str = "",
+    *,
+    is_of_patients: bool = False,
 ) -> Sheet:
-    purpose = f"A live cohort model, written by jaxsim-health {__version__}. It has no macros."
+    kind = "patient" if is_of_patients else "cohort"
+    purpose = f"A live {kind} model, written by jaxsim-health {__version__}. It has no macros."
     sheet, base = Sheet(GUIDE, purpose, "guide", widths=_WIDTHS), scenarios[BASE]
     sheet.put_heading(model.name)
     sheet.put_formula(HEADER_ROW, 0, verdict, "verdict")
     conventions = {**_describe_counting(base), **_CONVENTIONS}
-    if any(scenario.timeline.ages for scenario in scenarios.values()):
+    if is_of_patients:
+        conventions = {
+            "One patient": _PATIENT,
+            **{k: v for k, v in conventions.items() if k != "Trace"},
+        }
+    elif any(scenario.timeline.ages for scenario in scenarios.values()):
         conventions = {"Population": _POPULATION, **conventions}
+    if not (base.before_passes or is_of_patients):
+        conventions = {"Life table": _LIFE_TABLE, **conventions}
+    if part:
+        conventions = {"Chosen at export": part, **conventions}
     if model.overrides:
         conventions["Set at export"] = format_value(model.overrides)
     parts = {

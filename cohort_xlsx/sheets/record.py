@@ -18,6 +18,7 @@ from pydantic import BaseModel
 from cohort_xlsx.book import RECORD, Book
 from cohort_xlsx.cells import rendering as spelling
 from cohort_xlsx.cells.sheet import Sheet
+from cohort_xlsx.patients.book import PatientBook
 from cohort_xlsx.sheets.comparison import Competitors
 from cohort_xlsx.sheets.tables import identify_content
 from jaxsim import ModelError, ModelWarning, __version__
@@ -61,6 +62,7 @@ class Record(_Stamp):
     exact_clocks: bool = True  # as version 0.1.0 tested them, with no tolerance
     inputs: list[InputCell]
     tables: list[TableCells]
+    patients: tuple[int, int] | None = None  # the people and the seed of the run that they are from
 
     def load_model(self, origin: str) -> LoadedModel:
         """The model as it was exported. It reads no file."""
@@ -83,7 +85,9 @@ class Record(_Stamp):
         return sheet
 
 
-def build_workbook_record(model: LoadedModel, book: Book) -> Record:
+def build_workbook_record(
+    model: LoadedModel, book: Book | PatientBook, patients: tuple[int, int] | None = None
+) -> Record:
     inputs = [
         InputCell(
             defined_name=cell.block.name,
@@ -119,6 +123,7 @@ def build_workbook_record(model: LoadedModel, book: Book) -> Record:
         exact_clocks=book.inputs.exact_clocks,
         inputs=inputs,
         tables=tables,
+        patients=patients,
     )
 
 
@@ -163,7 +168,7 @@ def _copy(sections: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _embed_tables(sections: dict[str, Any], book: Book) -> dict[str, Any]:
+def _embed_tables(sections: dict[str, Any], book: Book | PatientBook) -> dict[str, Any]:
     """Only the scenarios in the workbook, each table with its rows in place of its file."""
     sections = {
         key: section
@@ -174,6 +179,16 @@ def _embed_tables(sections: dict[str, Any], book: Book) -> dict[str, Any]:
     overlays = sections["scenarios"] = {
         n: overlay for n, overlay in sections["scenarios"].items() if n in book.scenarios
     }
+    for name, overlay in {BASE: sections, **overlays}.items():
+        # Patient records are not handed on in a hidden sheet, so verifying needs their file.
+        records, source = (
+            overlay.get("population", {}).get("records"),
+            book.scenarios[name].record_sheet,
+        )
+        if isinstance(records, dict) and source and source.path:
+            records["file"] = str(source.path.resolve())
+        elif isinstance(records, dict) and source and "data" in records:
+            records["data"] = None
     sheets, base = book.inputs.tables.sheets, book.scenarios[BASE].tables
     for name, overlay in {BASE: sections, **overlays}.items():
         tables = overlay.setdefault("tables", {})

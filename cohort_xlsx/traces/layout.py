@@ -18,7 +18,7 @@ from jaxsim.toolkit import Integers
 
 PASTED = "Pasted values"
 # Results come first, and then what they rest on.
-_ORDER = (
+ORDER = (
     HEADS,
     TRACE,
     PREVALENCE,
@@ -41,12 +41,12 @@ _WIDTH = 13
 
 
 def lay_out_sheets(page: TraceSheet, names: Names) -> Iterator[Sheet]:
-    blocks = _sort_blocks([block for block in page.blocks if block.cells.any()])
+    blocks = sort_blocks([block for block in page.blocks if block.is_needed])
     words = [page.scenario.name, *page.levels.values()]
     sheet = Sheet(names.name_sheet(*words), f"{page.title}: the calculation, one row per cycle.")
     clocks = list(dict.fromkeys([page.clocks["cycle"], page.date]))
     columns = clocks + [block for block in blocks if block.axes == {CYCLE} and block not in clocks]
-    _lay_out_by_cycle(sheet, page.title, [block for block in blocks if not block.axes], columns)
+    lay_out_by_cycle(sheet, page.title, [block for block in blocks if not block.axes], columns)
     yield sheet
     if grids := [block for block in blocks if block.axes - {CYCLE}]:
         across = "age" if page.timeline.ages else "time in state"
@@ -56,17 +56,17 @@ def lay_out_sheets(page: TraceSheet, names: Names) -> Iterator[Sheet]:
         yield sheet
 
 
-def _sort_blocks(blocks: Sequence[Block]) -> list[Block]:
+def sort_blocks(blocks: Sequence[Block], order: Sequence[str] = ORDER) -> list[Block]:
     sections = list(dict.fromkeys(block.section for block in blocks))
 
     def rank(section: str) -> int:
-        return next(n for n, start in enumerate(_ORDER) if section.startswith(start))
+        return next(n for n, start in enumerate(order) if section.startswith(start))
 
     ranks = {section: (rank(section), number) for number, section in enumerate(sections)}
     return sorted(blocks, key=lambda block: ranks[block.section])
 
 
-def _lay_out_by_cycle(sheet: Sheet, title: str, singles: list[Block], columns: list[Block]) -> None:
+def lay_out_by_cycle(sheet: Sheet, title: str, singles: list[Block], columns: list[Block]) -> None:
     sheet.put(0, 0, title, "title")
     sheet.widths, sheet.frozen = (7, 8, _WIDTH), (_FIRST_ROW, 2)
     sheet.heights = {0: 24, _SINGLES + 1: _measure_height(singles), _COLUMNS - 1: 6}
@@ -94,7 +94,7 @@ def _write_headers(sheet: Sheet, row: int, left: int, blocks: list[Block]) -> No
 
 
 def _measure_height(blocks: list[Block]) -> float:
-    longest = max(len(block.label) for block in blocks)
+    longest = max((len(block.label) for block in blocks), default=0)
     return 3 + 12 * min(4, 1 + longest // _WIDTH)
 
 
@@ -121,7 +121,7 @@ def _lay_out_by_grid(sheet: Sheet, page: TraceSheet, grids: list[Block]) -> None
         sheet.place(grid, rows, positions if across in grid.axes else len(clocks))
         for column, clock in enumerate(clocks):
             if clock.axes <= grid.axes:
-                sheet.place(_copy_beside(grid, across, clock), rows, column, "clock")
+                sheet.place(copy_beside(grid, across, clock), rows, column, "clock")
         top = int(rows.max()) + 2
 
 
@@ -132,6 +132,6 @@ def _compute_offsets(page: TraceSheet, grid: Block) -> Integers:
     return count_down(grid, 0)
 
 
-def _copy_beside(grid: Block, across: int, clock: Expr) -> Block:
+def copy_beside(grid: Block, across: int, clock: Expr) -> Block:
     domain = anywhere_along(grid.domain, across)
     return Block(grid.label, grid.axes - {across}, domain).define(clock)

@@ -48,9 +48,7 @@ class OutcomeColumns:
         self.discount = self._write_discount_factor(self.outcome.discount, page.clocks["time"])
         # Ages can be summed first only if all are weighted and discounted alike.
         self.axes = self.years.axes | self.discount.axes
-        now = self._value_states() + self._value_entry() + self._value_procedures(treated)
-        now += self._value_cycle_starts() + self._value_forced_moves()
-        moved = self._value_moves()
+        now, moved = self.add_one_off(self._value_states(), treated), self.write_moves()
         plain = discounted = self._keep("Undiscounted", now + moved, always=True)
         if self.discount != ONE:
             later = self._keep(
@@ -95,20 +93,25 @@ class OutcomeColumns:
 
     def _value_states(self) -> Expr:
         """A row with no weight needs no values, so a table may stop short of it."""
-        page, trace = self.page, self.trace
+        page = self.page
         idle = {"start": page.last, "life-table": page.last, "end": page.timeline.report_row}
         counted = page.present & (page.row != idle.get(self.counting.rule or "", -1))
         counted &= page.row >= page.timeline.report_row
-        products = []
+        has_no_weight = ZERO if self.counting.rule else compare(self.years, "==", 0)
+        return choose(has_no_weight, 0, self.years * self.write_yearly(counted))
+
+    def add_one_off(self, yearly: Expr, treated: Sequence[Mapping[int, Block]]) -> Expr:
+        now = yearly + self._value_entry() + self._value_procedures(treated)
+        return now + (self._value_cycle_starts() + self._value_forced_moves())
+
+    def write_yearly(self, counted: Mask) -> Expr:
+        trace, products = self.trace, []
         for state, formula in self.outcome.state.items():
             label = f"A year in {trace.names[state]}"
             value = trace.value(self.section, label, formula, counted, state)
             products.append(self.people.list_factors(state, value))
         yearly = self._sum("A year in the row's states", products, counted)
-        if self.counting.is_life_table:
-            yearly += self._value_cycle_ends(counted)
-        has_no_weight = ZERO if self.counting.rule else compare(self.years, "==", 0)
-        return choose(has_no_weight, 0, self.years * yearly)
+        return yearly + self._value_cycle_ends(counted) if self.counting.is_life_table else yearly
 
     def _value_cycle_ends(self, counted: Mask) -> Expr:
         """The row's own values, for the states in which people end its cycle."""
@@ -196,7 +199,7 @@ class OutcomeColumns:
                 products.append([self.people.scale, *trace.sum_over_time_in_state(share, value)])
         return self._sum("Of procedures", products, page.moving)
 
-    def _value_moves(self) -> Expr:
+    def write_moves(self) -> Expr:
         page, trace, products = self.page, self.trace, []
         for move, probability in trace.probabilities.items():
             if formula := self.outcome.move.get(move):

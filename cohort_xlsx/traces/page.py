@@ -65,7 +65,7 @@ class TraceSheet(Translator):
         self.frame = frozenset({CYCLE, AGE} if timeline.ages else {CYCLE})
         self.cohort = self._number_cohorts(stratum or 0)
         self.row = timeline.cycle[..., None]
-        self.stays = np.arange(timeline.rows if is_timed(scenario) else 1)[None, None]
+        self.stays = np.arange(self.count_across())[None, None]
         self.last = int(timeline.last_cycle[self.cohort.max()])
         self.present = self.cohort >= 0
         self.entering = self.present & (self.row == timeline.first_row[self.cohort])
@@ -91,6 +91,10 @@ class TraceSheet(Translator):
     def date(self) -> Block:
         """The clock that a reader knows a row by."""
         return self.clocks.get("year") or self.clocks["age" if self._has_age else "time"]
+
+    def count_across(self) -> int:
+        """The length of the third axis."""
+        return self.timeline.rows if is_timed(self.scenario) else 1
 
     def add_block(
         self,
@@ -173,11 +177,14 @@ class TraceSheet(Translator):
         return self.clocks.get(name)
 
     def average(self, name: str) -> Block:
+        block = self.add_shared(NAMED, name, f"average({quote_source(self.scope.averages[name])})")
+        block.note = "Over the living of the same age and date in base"
+        return block
+
+    def add_shared(self, section: str, name: str, label: str) -> Block:
         """In `base` the trace gives it its formula. Other scenarios read it there."""
         if name not in self.averages:
-            label = f"average({quote_source(self.scope.averages[name])})"
-            block = self.averages[name] = self.add_block(NAMED, label, self.frame)
-            block.note = "Over the living of the same age and date in base"
+            block = self.averages[name] = self.add_block(section, label, self.frame)
             if self.base:
                 self._read_from_base(block, name)
         return self.averages[name]
@@ -251,7 +258,7 @@ class TraceSheet(Translator):
         return block.define(first, values == values.min()).define(Offset(block, before) + 1)
 
     def _add_clocks(self) -> dict[str, Block]:
-        cycle = self._add_counter("Cycle", CYCLE, ZERO, self.row)
+        cycle = self._add_counter("Cycle", CYCLE, Literal(float(self.row.min())), self.row)
         clocks = {"cycle": cycle}
         if (start_year := self.timeline.settings.start_year) is not None:
             years = self._write_years(
@@ -279,7 +286,7 @@ class TraceSheet(Translator):
 
     def _read_from_base(self, block: Block, name: str) -> None:
         base = self.base[0].timeline
-        flat = self.timeline.find_cells_in(base)[self.row, self.cohort]
+        flat = self.timeline.find_cells_in(base)[self.row - self.row.min(), self.cohort]
         row, cohort = np.divmod(flat, base.cohorts)
         is_found = self.present & (flat >= 0)
         if is_found.any():
@@ -289,7 +296,9 @@ class TraceSheet(Translator):
             def there(cells: Cells) -> Cells:
                 return row[cells], age[cells], cells[TIME_IN_STATE_AXIS]
 
-            block.define(Offset(source.average(name), there), is_found)
+            block.define(
+                Offset(source.add_shared(block.section, name, block.label), there), is_found
+            )
         block.define(UNDEFINED)
 
 

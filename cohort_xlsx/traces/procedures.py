@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from cohort_xlsx.cells.expression import CYCLE, ONE, ZERO, Block, Expr, choose
+from cohort_xlsx.traces.page import TraceSheet
 from cohort_xlsx.traces.people import PopulationColumns
 from cohort_xlsx.translate.operators import compare
 from jaxsim.process.events import Procedure
@@ -47,25 +48,33 @@ def _write_share_served(
     strata: Sequence[PopulationColumns],
     demands: list[dict[int, Expr]],
 ) -> Expr:
-    """One capacity serves all strata. It stands on the sheet of the one followed longest."""
     if procedure.capacity is None:
         return ONE
-    waiting = []
+    waiting = {}
     for people, demand in zip(strata, demands, strict=True):
         page, untreated = people.page, people.trace.untreated
-        count = page.add_up([people.count(untreated[s], p, page.moving) for s, p in demand.items()])
-        waiting.append(
-            page.keep(section, "People who come forward", count, axes={CYCLE}, where=page.moving)
+        waiting[page] = page.add_up(
+            [people.count(untreated[s], p, page.moving) for s, p in demand.items()]
         )
-    page = max((people.page for people in strata), key=lambda candidate: candidate.last)
+    page = max(waiting, key=lambda candidate: candidate.last)
+    return page.keep(section, "Share of them served", write_share_served(procedure, waiting))
+
+
+def write_share_served(procedure: Procedure, waiting: Mapping[TraceSheet, Expr]) -> Expr:
+    """One capacity serves all strata. It stands on the sheet of the one followed longest."""
+    assert procedure.capacity
+    section, label = f"{PROCEDURE}: {procedure.name}", "People who come forward"
+    counts = [
+        page.keep(section, label, x, axes={CYCLE}, where=page.moving) for page, x in waiting.items()
+    ]
+    page = max(waiting, key=lambda candidate: candidate.last)
     everyone = (
-        page.keep(section, "The same, in all strata", page.add_up(waiting))
-        if waiting[1:]
-        else waiting[0]
+        page.keep(section, "The same, in all strata", page.add_up(counts))
+        if counts[1:]
+        else counts[0]
     )
     capacity = page.keep(section, "Capacity", page.translate(procedure.capacity))
-    served = choose(compare(capacity, ">=", everyone), 1, capacity / everyone)
-    return page.keep(section, "Share of them served", served)
+    return choose(compare(capacity, ">=", everyone), 1, capacity / everyone)
 
 
 def _treat(

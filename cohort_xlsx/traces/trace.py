@@ -60,6 +60,9 @@ class TraceColumns:
             TRACE, "All states", self.page.add_up([self.alive, *dead]), always=True
         )
 
+    def list_shares(self) -> Sequence[Block]:
+        return (*self.probabilities.values(), *self.staying, *self.shares)
+
     def translate(
         self, formula: Formula, state: int, to: int | None = None, *, new: bool = False
     ) -> Expr:

@@ -6,7 +6,7 @@ What a column's heading settles (its state, its stratum) is folded away. Everyth
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cohort_xlsx.cells.expression import (
     ONE,
@@ -54,17 +54,20 @@ class Subject(NamedTuple):
     state: str | None = None
     to: str | None = None
     has_just_entered: bool = False
+    values: tuple[tuple[str, Any], ...] = ()  # of its other variables
 
     def narrow(self, uses: frozenset[str]) -> "Subject":
         return Subject(
             self.state if "state" in uses else None,
             self.to if "to" in uses else None,
             self.has_just_entered and "time_in_state" in uses,
+            tuple(pair for pair in self.values if pair[0] in uses),
         )
 
     def label(self, name: str) -> str:
         move = " ".join(filter(None, [self.state, self.to and f"→ {self.to}"]))
-        return f"{name} ({move})" if move else name
+        parts = [move, *(f"{key.lstrip('_')} {value:.4g}" for key, value in self.values)]
+        return f"{name} ({', '.join(filter(None, parts))})" if any(parts) else name
 
 
 NOBODY = Subject()
@@ -149,7 +152,9 @@ class Translator(ABC):
                 return self._translate_choice(node, subject)
 
     def _name(self, name: str, subject: Subject) -> Expr:
-        if name in ("state", "to"):
+        if name in dict(subject.values):
+            return Literal(float(dict(subject.values)[name]))
+        if name in ("state", "to") and getattr(subject, name) is not None:
             return Literal(getattr(subject, name))
         if name == "time_in_state" and subject.has_just_entered:
             return ZERO

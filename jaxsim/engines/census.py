@@ -9,11 +9,9 @@ import numpy as np
 from jaxsim.arrays import Array, Floats, Integers
 from jaxsim.process.calendar import build_calendar
 from jaxsim.process.process import Process
-from jaxsim.process.variables import STATE, RiskFactor
+from jaxsim.process.variables import BIN_POSITIONS, STATE, RiskFactor
 
 YEARS, FIRST, RECURRENT, DEATH = range(4)  # the measures
-# Where a risk factor is read within a bin. The very ends belong to groups that nobody may be in.
-BIN_POSITIONS = np.linspace(1e-7, 1 - 1e-7, 7)
 
 
 class Census(NamedTuple):
@@ -84,6 +82,13 @@ class CensusGrid:
         matrix = csr_array((factors, (cell, source)), (np.prod(shape), cohorts * periods))
         sums = matrix @ values.reshape(cohorts * periods, -1)
         return np.asarray(sums).reshape(*shape, *values.shape[2:])
+
+
+def sum_census(grid: CensusGrid, counts: Floats, risks: Floats) -> Census:
+    """From the real people's [row, cohort, ..., draw]. It knows of none who are simulated."""
+    by_band = grid.sum_by_band(counts.swapaxes(0, 1))
+    by_age, risks = grid.sum_by_age(counts.swapaxes(0, 1)), grid.sum_by_band(risks.swapaxes(0, 1))
+    return Census(by_band, by_age, risks, np.full_like(by_band[:, :, :, :, FIRST], np.nan))
 
 
 def list_margins(process: Process) -> list[tuple[str, str]]:

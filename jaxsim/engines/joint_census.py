@@ -14,7 +14,6 @@ import numpy as np
 from jaxsim import limits
 from jaxsim.arrays import Floats, Integers
 from jaxsim.engines.census import (
-    BIN_POSITIONS,
     DEATH,
     FIRST,
     RECURRENT,
@@ -32,7 +31,7 @@ from jaxsim.passes.folding import Plan, fold_state_values
 from jaxsim.process.events import Event
 from jaxsim.process.outcomes import Outcome
 from jaxsim.process.process import AnyProcess
-from jaxsim.process.variables import STATE
+from jaxsim.process.variables import BIN_POSITIONS, STATE
 
 
 class _Subgroup(NamedTuple):

@@ -31,6 +31,8 @@ class Batch(NamedTuple):
     is_wanted: Mask  # the others only keep the batch to its usual size
     skipped: Collection[str] = ()  # scenarios whose totals are not wanted
     shares_luck: bool = False  # every draw then follows the people of draw 0
+    # Like `inputs`. A simulator with `smooth_inputs` then follows these changes to first order.
+    changes: Mapping[str, Inputs] | None = None
 
     @property
     def luck(self) -> Integers:

@@ -87,3 +87,5 @@ class RandomFunction(Function):
     """Its first, unwritten argument is its stream. Its `array` is a typical value, or NaN."""
 
     draw: Callable[..., Array]  # of jax.numpy, a `Generator` and the written arguments
+    # The number that its `sheet` form starts from. Without one, that is its own value.
+    draw_standard: Callable[[Generator], Array] | None = None

@@ -1,9 +1,10 @@
 """The functions that give each person a random number of their own."""
 
 from collections.abc import Callable
+from operator import methodcaller
 
 from jaxsim.arrays import Array, Namespace, special
-from jaxsim.formula.forms import RandomFunction
+from jaxsim.formula.forms import RandomFunction, SheetFormula
 
 
 def _define(
@@ -11,12 +12,15 @@ def _define(
     draw: Callable[..., Array],
     is_valid: Callable[..., Array],
     typical: Callable[..., Array],
+    sheet: Callable[..., SheetFormula] = lambda xl, value, *_: value,
+    standard: str = "",
     counts: tuple[int, float] | None = None,
 ) -> RandomFunction:
     def array(xp: Namespace, _: Array, *values: Array) -> Array:
         return xp.where(is_valid(*values), typical(xp, *values), xp.nan)
 
-    return RandomFunction(arguments, array, counts=counts, draw=draw)
+    draw_standard = methodcaller(f"draw_{standard}") if standard else None
+    return RandomFunction(arguments, array, sheet, counts, draw=draw, draw_standard=draw_standard)
 
 
 RANDOM_FUNCTIONS = {
@@ -25,6 +29,8 @@ RANDOM_FUNCTIONS = {
         lambda xp, stream, low, high: low + (high - low) * stream.draw_uniform(),
         lambda low, high: low <= high,
         lambda xp, low, high: (low + high) / 2,
+        lambda xl, u, low, high: low + (high - low) * u,
+        "uniform",
         counts=(0, 2),
     ),
     "random_normal": _define(
@@ -32,12 +38,16 @@ RANDOM_FUNCTIONS = {
         lambda xp, stream, mean, sd: mean + sd * stream.draw_normal(),
         lambda mean, sd: sd >= 0,
         lambda xp, mean, sd: mean,
+        lambda xl, z, mean, sd: mean + sd * z,
+        "normal",
     ),
     "random_lognormal": _define(
         "meanlog, sdlog",
         lambda xp, stream, meanlog, sdlog: xp.exp(meanlog + sdlog * stream.draw_normal()),
         lambda meanlog, sdlog: sdlog >= 0,
         lambda xp, meanlog, sdlog: xp.exp(meanlog),
+        lambda xl, z, meanlog, sdlog: xl.call("EXP", meanlog + sdlog * z),
+        "normal",
     ),
     "random_gamma": _define(
         "shape, rate",
@@ -58,5 +68,7 @@ RANDOM_FUNCTIONS = {
         lambda xp, stream, p: (stream.draw_uniform() < p).astype(p.dtype),
         lambda p: (p >= 0) & (p <= 1),
         lambda xp, p: xp.round(p),
+        lambda xl, u, p: xl.compare(u, "<", p),
+        "uniform",
     ),
 }

@@ -22,6 +22,7 @@ from jaxsim.lowering import (
 )
 from jaxsim.lowering.intervention_formulas import name_formula
 from jaxsim.lowering.lasting_effects import add_had_variables
+from jaxsim.lowering.measures import lower_measures
 from jaxsim.lowering.moves import (
     add_rest_moves,
     find_tables_of_transitions,
@@ -41,6 +42,7 @@ from jaxsim.process.sample_points import find_possible_moves
 from jaxsim.process.states import Move, States, refuse_ties
 from jaxsim.process.variables import TIME_IN_STATE, NumericVariable, Variable
 from jaxsim.spec import schema
+from jaxsim.spec.measures import MeasuresSpec
 
 
 def build_scenario(
@@ -51,8 +53,11 @@ def build_scenario(
     overridden_inputs: frozenset[str],
     cache: TableCache,
     base: Scenario | None,
+    measures: MeasuresSpec,
+    levelled: Mapping[str, float] = {},
 ) -> Scenario:
-    """`fixed` names the parameters that keep one value in every draw."""
+    """`fixed` names the parameters that keep one value in every draw. `levelled` has the value of
+    each risk factor that is the same for everyone."""
     states = States(spec.states, spec.dead, spec.groups)
     names.check_names(spec)
     checks.check_sections(spec, base)
@@ -61,6 +66,9 @@ def build_scenario(
     columns = patients.levels if patients else {}
     taken, in_base = {*names.list_declared_names(spec), *columns}, base.spec if base else spec
     scope = _build_scope(spec, states, tables, columns, base)
+    scope.definitions |= {
+        n: (key_path("measures", "attributable", n), x) for n, x in levelled.items()
+    }
     scope.warnings += patients.list_warnings() if patients else ()
     factors = dict(risk_factors.lower_risk_factors(spec, scope))
     uptake = dict(intervention_formulas.lower_uptake(spec, scope))
@@ -105,6 +113,7 @@ def build_scenario(
         records = patients.lower(timeline, scenario.population.size, scope)
         population = replace(scenario.population, records=records)
         scenario = replace(scenario, population=population, record_sheet=patients.sheet)
+    scenario = lower_measures(scenario, measures)
     refuse_ties(ties, partial(find_possible_moves, scenario))
     for lookup, text_keys in scope.text_keys.items():
         tables[lookup.table].index(text_keys)

@@ -210,7 +210,7 @@ def add_condition_outcomes(scenario: Scenario) -> Scenario:
         if given.recurrence is not None or given.remission is not None:
             counts["recurrent"] = replace(nothing, event={name: scope.formula(again, location)})
         if any(event.cause == name and event.to is not None for event in scenario.events):
-            counts["deaths"] = replace(nothing, cause=name)
+            counts["deaths"] = replace(nothing, death={name: scope.formula(1.0, location)})
         for counted, outcome in counts.items():
             if (title := f"{counted}_{name}") in outcomes:
                 raise ModelError(f"{location}: the outcome '{title}' is needed for its count")

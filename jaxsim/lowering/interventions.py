@@ -205,7 +205,9 @@ class _Intervention:
             return self.scope.from_template("if(reach > 0, x, 0)", formula.location, **parts)
 
         demand = forbid_variables(self.reach, "to")
-        procedure = Procedure(self.name, to, demand, if_offered(success), capacity)
+        procedure = Procedure(
+            self.name, to, demand, if_offered(success), capacity, can_fail=self.spec.success != 1
+        )
         if self.spec.priority is not None:
             priority = if_offered(self._resolve(self.spec.priority, "priority"))
             procedure = replace(procedure, priority=priority)

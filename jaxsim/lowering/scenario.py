@@ -1,16 +1,27 @@
 """A process, with the inputs and the sections of the file that it was lowered from."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from jaxsim.data.reader import DataSheet
 from jaxsim.data.table import Table
 from jaxsim.errors import ModelError
 from jaxsim.formula.references import get_declaration
+from jaxsim.lowering.standards import Standard
 from jaxsim.process.outcomes import Outcome
 from jaxsim.process.process import Process
 from jaxsim.sampling.uncertainty import Uncertainty
 from jaxsim.spec import schema
+
+
+class MeasurePlan(NamedTuple):
+    """What `[measures]` asks of one scenario."""
+
+    burden: Mapping[Hashable, Outcome] = {}
+    ages: tuple[int, ...] = ()  # for life expectancy
+    standard: Standard | None = None
+    is_counted: bool = False  # the scenario's observers are those of these measures
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +34,7 @@ class Scenario(Process):
     uncertainties: Sequence[Uncertainty]
     overridden_inputs: frozenset[str]  # the parameters and tables that it does not take from `base`
     record_sheet: DataSheet | None = None
+    measures: MeasurePlan = field(default_factory=MeasurePlan)
     # What each intervention that it applies has added to each outcome.
     contributions: Mapping[str, Mapping[str, Outcome]] = field(default_factory=dict)
 

@@ -31,6 +31,8 @@ _FOR_CPU = {
     # Each core has a task already, and waking another for half a kernel costs more than it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# A GPU would add floats into shared cells in no fixed order, and a run would not repeat exactly.
+IN_FIXED_ORDER = {"xla_gpu_exclude_nondeterministic_ops": True}
 _chosen: ContextVar[Sequence[Any]] = ContextVar("devices", default=())
 
 
@@ -153,7 +155,8 @@ def _build_mesh(devices: tuple[Any, ...]) -> Mesh:
 
 @cache
 def _compile(function: Callable[..., Any], for_cpu: bool) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=0, compiler_options=_FOR_CPU if for_cpu else None)
+    options = _FOR_CPU if for_cpu else IN_FIXED_ORDER
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 def run_in_parallel(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:

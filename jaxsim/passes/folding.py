@@ -15,7 +15,6 @@ from jaxsim.formula.compiler import Compiler, EvaluationContext
 from jaxsim.formula.program import Evaluation, Field
 from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Call, Lookup, Name, Node, Number
-from jaxsim.passes.cycles import require_cycles
 from jaxsim.passes.layout import ForcedFields, Layout, PlanArrays, ProcedureFields, ValueField
 from jaxsim.process.events import Procedure
 from jaxsim.process.process import Process
@@ -54,6 +53,12 @@ class Plan:
     sources: Sequence[FieldSource]
     numbers_per_draw: int  # that the formulas work out before the trace starts
 
+    @property
+    def cells(self) -> int:
+        """That one draw goes through."""
+        layout, cohorts = self.layout, len(self.arrays.first_row)
+        return layout.rows * cohorts * (layout.states + len(layout.moves)) * layout.times_in_state
+
     def evaluate(self, inputs: Mapping[str, Floats]) -> Evaluation:
         return Evaluation(np, self.layout.steps, self.arrays.constants, inputs)
 
@@ -75,7 +80,6 @@ def make_plan(
 
     `base` finds the averages as it runs. Otherwise each is an input [cell of base, draw].
     """
-    require_cycles(process)
     with locate_errors(process.origin):
         return _Planner(process, varying, finds_averages).plan(counts_flows)
 

@@ -319,7 +319,6 @@ class _Expansion:
             yearly = [outcome.state[joint.state]] if joint.state in outcome.state else []
             if parts := yearly + recurrent * bool(joint.values):
                 state[number] = add_up(*parts)
-        one = scope.formula(1.0, key_path("conditions"))
         by_move: dict[Move, list[Formula]] = {}
         for move, event in (self.forced | self.events).items():
             source, target = (self.members[number] for number in move)
@@ -327,7 +326,7 @@ class _Expansion:
             values = (
                 None if is_cured else outcome.move.get((source.state, target.state)),
                 outcome.event.get(str(event.cause)) if event.is_onset else None,
-                one if target.cause and target.cause == outcome.cause else None,
+                outcome.death.get(target.cause or ""),
             )
             by_move[move] = [value for value in values if value]
         for key, value in outcome.joint_move.items():

@@ -46,6 +46,29 @@ def integrate_hazard(process: Process, formula: Formula) -> Formula:
     return _integrate(process, formula, [f for f in process.risk_factors if f.is_changed])
 
 
+def integrate_share(process: Process, formula: Formula) -> Formula:
+    """For every risk factor. It is a product, of tests that stand in sums or of anything else.
+
+    Where no intervention moves a factor, the part of a bin above a cut follows from its shares.
+    """
+    scope, shares = process.scope, dict[Node, Node]()
+    for factor in process.risk_factors:
+        nodes = list(walk(scope, [formula.tree], closed=[factor.name]))
+        readings = [node for node in nodes if isinstance(node, Name) and node.name == factor.name]
+        tests = [
+            n
+            for n in nodes
+            if isinstance(n, Call) and n.function == ">=" and n.arguments[0] in readings
+        ]
+        if len(tests) == len(readings) and isinstance(scope.definition(factor.name).tree, Name):
+            shares |= {
+                test: _BinCutter(scope, factor).find_share_above(test.arguments[1])
+                for test in tests
+            }
+    formula = replace(formula, tree=scope.substitute_tree(formula.tree, {}, shares))
+    return _integrate(process, formula, process.risk_factors)
+
+
 def _integrate(process: Process, formula: Formula, factors: Sequence[RiskFactor]) -> Formula:
     room = _MOST_PIECES
     for factor in (factor for factor in factors if factor.name in formula.uses):
@@ -105,6 +128,13 @@ class _BinCutter:
             terms.append(_call("*", width, self._read_at(formula.tree, factor.percentile, middle)))
         mean = _call("/", reduce(partial(_call, "+"), terms), _call("-", high, low))
         return Choice((_call(">", Name(factor.half_width), 1e-9),), (mean,), formula.tree)
+
+    def find_share_above(self, cut: Node) -> Node:
+        factor = self.factor
+        top = _call("+", Name(factor.percentile), Name(factor.half_width))
+        above = _call("-", top, self._read_at(factor.share_below.tree, factor.untreated, cut))
+        width = _call("max", _call("*", Name(factor.half_width), 2), 1e-12)
+        return _clamp(_call("/", above, width), Number(0.0), Number(1.0))
 
     def _list_tests(self, tree: Node) -> Iterator[tuple[Node, Sequence[Node]]]:
         for node in self._walk(tree):

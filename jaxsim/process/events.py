@@ -73,6 +73,7 @@ class Procedure:
     success: Formula
     capacity: Formula | None  # in a cycle, for everyone together
     priority: Formula | None = None
+    can_fail: bool = True
     tried: str | None = None  # the history that it sets to 1
     succeeded: str | None = None  # likewise, on success
     lasts: Formula | None = None  # the years after which the clock of `succeeded` has no effect

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxsim.arrays import Integers, Mask
+from jaxsim.formula.scope import Formula
 from jaxsim.process.events import Event
 from jaxsim.process.variables import STATE
 
@@ -19,12 +20,14 @@ class PeopleCount(NamedTuple):
     """Of those whom it includes, as each cycle starts."""
 
     includes: Callable[[PersonValues], Mask]
+    value: Formula | None = None  # what each of the living counts for, if not for 1
 
 
 class EventCount(NamedTuple):
     """Of the events in each cycle that it includes, by the person before and after."""
 
     includes: Callable[[PersonValues, PersonValues], Mask]
+    value: Formula | None = None  # of the person before
 
 
 Observer: TypeAlias = PeopleCount | EventCount

@@ -29,7 +29,7 @@ class Outcome:
     running: Sequence[RunningValue] = ()
     procedure: Mapping[str, Formula] = field(default_factory=dict)  # for each one carried out
     event: Mapping[str, Formula] = field(default_factory=dict)  # at each event of a condition
-    cause: str | None = None  # the condition whose deaths it counts
+    death: Mapping[str, Formula] = field(default_factory=dict)  # at each death of a condition
     joint_move: Mapping[str, Formula] = field(default_factory=dict)  # by the names of joint states
     each_cycle: Mapping[int, Formula] = field(default_factory=dict)  # to whoever starts one there
     counting: Counting | None = None  # in place of the timeline's
@@ -41,6 +41,7 @@ class Outcome:
             self.move,
             self.procedure,
             self.event,
+            self.death,
             self.joint_move,
             self.each_cycle,
         )
@@ -58,6 +59,7 @@ class Outcome:
             running=(*self.running, *other.running),
             procedure=add_by_key(self.procedure, other.procedure),
             event=add_by_key(self.event, other.event),
+            death=add_by_key(self.death, other.death),
             each_cycle=add_by_key(self.each_cycle, other.each_cycle),
         )
 

@@ -167,6 +167,7 @@ class Process:
         parts = [self.population, *self.rewards.values(), *self.procedures]
         formulas = [self.timeline.weights, *(f for part in parts for f in part.formulas)]
         formulas += [share for v in self.variables.values() for share in v.start.values()]
+        formulas += [observer.value for observer in self.observers if observer.value]
         formulas += [f for v in self.numbers.values() for f in (v.start, v.next) if f]
         return formulas + [f for event in self.events for f in (event.formula, event.fatality) if f]
 

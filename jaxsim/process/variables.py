@@ -4,9 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from jaxsim.formula.scope import Formula, Scope
 
 STATE, TIME_IN_STATE = "state", "time_in_state"
+# Where a risk factor is read within a bin. The very ends belong to groups that nobody may be in.
+BIN_POSITIONS = np.linspace(1e-7, 1 - 1e-7, 7)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,8 @@ def build_page(result: ResultTables) -> Page:
         "Impact": _write_impact,
         "Outcomes": _write_outcomes,
         "Prevalence": _write_prevalence,
-        "Patients": _write_patients,
+        "Population measures": _write_measures,
+        "Subgroups" if result.variables is None else "Patients": _write_patients,
         "Model and inputs": _write_model,
         "Validation": _write_validation,
     }
@@ -180,6 +181,16 @@ def _write_prevalence(result: ResultTables) -> Blocks:
             tables.tabulate_agreement(result), "Discounted outcomes per person", left=2
         )
         yield from validation.describe_agreement(result)
+
+
+def _write_measures(result: ResultTables) -> Blocks:
+    if result.measures is not None:
+        caption = (
+            "All strata together, undiscounted, and in the last year where a measure has years. "
+            f"Beside {result.settings.comparator}, the other scenarios are differences from it. "
+            "measures.csv has the rest"
+        )
+        yield ReportTable(tables.tabulate_measures(result), caption, left=1)
 
 
 def _write_patients(result: ResultTables) -> Blocks:

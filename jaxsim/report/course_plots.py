@@ -148,9 +148,11 @@ def plot_outcomes(result: ResultTables) -> Plot | None:
     running = [
         n
         for n, outcome in base.outcomes.items()
-        if outcome.state and not (outcome.move or outcome.start)
+        if outcome.state
+        and not (
+            outcome.move or outcome.start or outcome.procedure or outcome.event or outcome.death
+        )
     ]
-    running = [n for n in running if not base.outcomes[n].procedure]
     valued = [n for n in base.outcomes if table.total[table.outcome == n].any()]
     names = [n for n in running if n != "life_years" and n in valued]
     if not (names := cuts.keep_first(names, _MOST_PANELS, "outcomes")):
@@ -173,6 +175,7 @@ def plot_outcomes(result: ResultTables) -> Plot | None:
             divisor * start.people.to_numpy().reshape(divisor.shape[2], -1).sum(axis=1)[None, None]
         )
     divisor = np.where(divisor > 0, divisor, np.nan)
+    divisor[:, : timeline.report_row] = np.nan  # a run-in counts nothing
     dates = np.broadcast_to(timeline.list_clocks()[x], timeline.age.shape)
     unit = "Total per year" if timeline.ages else "Per person and year"
     with open_panels(

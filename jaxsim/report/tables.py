@@ -316,3 +316,21 @@ def _blank_repeats(labels: Iterable[str]) -> list[str]:
         label if label != above else ""
         for label, above in zip(labels, [None, *labels], strict=False)
     ]
+
+
+def tabulate_measures(result: ResultTables) -> pd.DataFrame:
+    """The comparator's values, and the other scenarios' differences from them."""
+    assert result.measures is not None
+    table, versus = result.measures, result.settings.comparator
+    table = table[reading.is_overall(result, table)]
+    table = table[table.year.isna() | (table.year == table.year.max())]
+    table = table[~table.measure.str.contains("_index_(?:first|recurrent|deaths|treated)_")]
+    rows = []
+    for (measure, age), found in table.groupby(["measure", "age"], sort=False, dropna=False):
+        values, changes = (found.set_index("scenario")[n] for n in ("value", "difference"))
+        changes = changes.drop(versus, errors="ignore").dropna()
+        label = str(measure) if pd.isna(age) else f"{measure} at {age:g}"
+        own = {versus: format_number(values.get(versus, math.nan), 4)}
+        texts = _format_column(changes, count_decimals(changes, 3), "+")
+        rows.append({"Measure": label} | own | dict(zip(changes.index, texts, strict=True)))
+    return pd.DataFrame(rows).fillna("")

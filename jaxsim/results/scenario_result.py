@@ -11,6 +11,7 @@ from jaxsim.engines.census import Census
 from jaxsim.engines.totals import Approximations, SamplingError, Subgroups, Totals, count_people
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.results import prevalence
+from jaxsim.results.period_measures import estimate_periods, has_periods
 from jaxsim.results.prevalence import AgeGroups
 from jaxsim.results.statistic import Statistic, compute_errors_of_mean, compute_wilson_interval
 
@@ -34,6 +35,7 @@ class ScenarioResult:
     bounds: Mapping[str, Floats] = field(default_factory=dict)
     replications: Floats | None = None  # [group, outcome, 2, replication], per person
     observed: Floats | None = None  # [row, cohort, observer]
+    periods: Statistic | None = None  # [group, year, measure], for `[measures]`
     census: Census | None = None  # under draws, their mean
     census_squares: Census | None = None  # without draws, where people are simulated
     subgroups: Subgroups | None = None
@@ -103,6 +105,7 @@ def summarise_draw(scenario: Scenario, ages: AgeGroups | None, totals: Totals) -
         count_people(np, totals.shares, totals.weight, scenario.migrating)[..., 0],
         (totals.accrued * totals.total_entrants[:, None])[..., 0],
         observed=None if totals.observed is None else totals.observed[..., 0],
+        periods=estimate_periods(scenario, totals) if has_periods(scenario) else None,
         census=totals.census,
         subgroups=totals.subgroups,
         variables=None if totals.variables is None else totals.variables[..., 0],

@@ -1,6 +1,6 @@
 """Numbers with their uncertainty, in a form in which differences stay paired."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from jaxsim.parallel.cores import count_cores
 LEVEL = 0.95
 PERCENTILES = (0.025, 0.975)
 _CELLS_IN_CACHE = 2**16
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,22 @@ class Statistic:
         """`linear` acts on the leading axes of an array, and leaves the last alone."""
         parts = (None if part is None else linear(part) for part in self._spread)
         return Statistic(linear(self.value[..., None])[..., 0], *parts)
+
+    def take(self, *position: int) -> "Statistic":
+        return self.map(lambda values: values[position])
+
+    def transform(self, function: Callable[[Floats], Floats]) -> "Statistic":
+        """As `map`, for any smooth function. Errors follow by the delta method."""
+        if self.draws is not None:
+            return Statistic.over_draws(function(self.draws))
+        value = function(self.value[..., None])
+        errors = (
+            None
+            if part is None
+            else (function(self.value[..., None] + part * _NUDGE) - value) / _NUDGE
+            for part in (self.errors, self.paired)
+        )
+        return Statistic(value[..., 0], None, *errors)
 
     def __sub__(self, other: "Statistic") -> "Statistic":
         if self.draws is not None and other.draws is not None:
@@ -62,6 +79,21 @@ class Statistic:
     @property
     def _spread(self) -> tuple[Floats | None, ...]:
         return self.draws, self.errors, self.paired
+
+
+def join_statistics(statistics: Sequence[Statistic]) -> Statistic:
+    """Along a new first axis. Errors in fewer parts are padded with 0, and absent ones are NaN."""
+
+    def join(parts: Sequence[Floats | None]) -> Floats | None:
+        if not (counts := [part.shape[-1] for part in parts if part is not None]):
+            return None
+        joined = np.zeros((len(parts), *np.shape(statistics[0].value), max(counts)))
+        for row, part in zip(joined, parts, strict=True):
+            row[..., : None if part is None else part.shape[-1]] = np.nan if part is None else part
+        return joined
+
+    spreads = zip(*((x.draws, x.errors, x.paired) for x in statistics), strict=True)
+    return Statistic(np.array([x.value for x in statistics]), *map(join, spreads))
 
 
 def compute_mean(sample: Floats) -> Floats:

@@ -14,7 +14,7 @@ def tabulate_subgroups(result: ScenarioResult, comparator: ScenarioResult) -> pd
     """With the paired difference from the same subgroup in `comparator`."""
     if not result.subgroups:
         return None
-    (people, estimate), groups = _estimate(result), result.scenario.declared.subgroups
+    (people, estimate), groups = estimate_subgroups(result), result.scenario.declared.subgroups
     columns = {
         "attribute": build_text_column(
             [name for name, levels in groups.items() for _ in levels], 3
@@ -29,7 +29,9 @@ def tabulate_subgroups(result: ScenarioResult, comparator: ScenarioResult) -> pd
         known = list(comparator.scenario.outcomes)
         positions = [known.index(n) if n in known else -1 for n in result.scenario.outcomes]
         lacking = np.where(np.array(positions) < 0, np.nan, 0.0)[None, :, None, None]
-        difference = estimate - _estimate(comparator)[1].map(lambda x: x[:, positions] + lacking)
+        difference = estimate - estimate_subgroups(comparator)[1].map(
+            lambda x: x[:, positions] + lacking
+        )
     differences = {
         "difference" if n == "value" else f"difference_{n}": x
         for n, x in difference.list_columns().items()
@@ -37,7 +39,7 @@ def tabulate_subgroups(result: ScenarioResult, comparator: ScenarioResult) -> pd
     return build_long_table(columns | estimate.list_columns() | differences)
 
 
-def _estimate(result: ScenarioResult) -> tuple[Floats, Statistic]:
+def estimate_subgroups(result: ScenarioResult) -> tuple[Floats, Statistic]:
     """Under draws the spread is theirs, and otherwise that of the batches of simulated people."""
     assert result.subgroups
     people, sums = result.subgroups

@@ -11,6 +11,7 @@ from jaxsim.engines.census import Census
 from jaxsim.engines.totals import Approximations, Subgroups, Totals, count_people, take_draws
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.results import prevalence
+from jaxsim.results.period_measures import has_periods, measure_periods
 from jaxsim.results.prevalence import AgeGroups
 from jaxsim.results.scenario_result import (
     ACCRUED,
@@ -35,6 +36,7 @@ class PsaBatch(NamedTuple):
     series: dict[str, Floats]  # in the first draws, by the name of their bounds
     census: Census | None  # summed over draws
     subgroups: Subgroups | None
+    periods: Floats | None
     variables: Floats | None  # summed over draws
     variance: Floats | None  # of the Monte Carlo error per person, summed over draws
     approximations: Approximations | None
@@ -74,6 +76,9 @@ def summarise_batch(
         _list_series(scenario, ages, totals, draws) if has_series else {},
         jax.tree.map(lambda values: values.sum(axis=-1, keepdims=True), census),
         jax.tree.map(lambda values: values.sum(axis=-2, keepdims=True), subgroups),
+        measure_periods(scenario, take_draws(totals.observed, columns))
+        if has_periods(scenario)
+        else None,
         None if totals.variables is None else totals.variables[..., columns].sum(axis=-1),
         variance,
         totals.approximations,
@@ -89,14 +94,16 @@ def find_columns(totals: Totals, draws: Integers) -> Integers:
 @dataclass
 class ScenarioSums:
     count: int  # of the draws to come, at most
-    by_draw: list[tuple[Floats, Floats, Subgroups | None]] = field(default_factory=list)
+    by_draw: list[tuple[Floats, Floats, Subgroups | None, Floats | None]] = field(
+        default_factory=list
+    )
     sums: tuple[Floats, Floats, Census | None, Floats | None, Floats | None] | None = None
     tails: dict[str, Tails] = field(default_factory=dict)
     approximations: Approximations = field(default_factory=Approximations)
     expected: "ScenarioSums | None" = None
 
     def add(self, batch: PsaBatch) -> None:
-        self.by_draw.append((batch.per_person, batch.total, batch.subgroups))
+        self.by_draw.append((batch.per_person, batch.total, batch.subgroups, batch.periods))
         sums = batch.people, batch.accrued, batch.census, batch.variance, batch.variables
         self.sums = jax.tree.map(np.add, self.sums, sums) if self.sums else sums
         for name, draws in batch.series.items():
@@ -109,7 +116,9 @@ class ScenarioSums:
 
     def summarise(self, scenario: Scenario, ages: AgeGroups | None) -> ScenarioResult:
         assert self.sums
-        per_person, total, subgroups = jax.tree.map(lambda *x: np.concatenate(x, -1), *self.by_draw)
+        per_person, total, subgroups, periods = jax.tree.map(
+            lambda *x: np.concatenate(x, -1), *self.by_draw
+        )
         people, accrued, census, variance, variables = jax.tree.map(
             lambda x: x / total.shape[-1], self.sums
         )
@@ -123,6 +132,7 @@ class ScenarioSums:
             {name: tails.compute_bounds() for name, tails in self.tails.items()},
             census=self.sums[2] and census._replace(simulated=self.sums[2].simulated),
             subgroups=subgroups,
+            periods=None if periods is None else Statistic.over_draws(periods),
             variables=variables,
             first_order=None if variance is None else np.sqrt(variance),
             approximations=self.approximations,

@@ -18,6 +18,7 @@ from jaxsim.location import key_path
 from jaxsim.sampling.distributions import KEYS_BY_DISTRIBUTION
 from jaxsim.spec.calibration import CalibrationSpec
 from jaxsim.spec.comparison import ComparisonSpec
+from jaxsim.spec.measures import MeasuresSpec
 from jaxsim.spec.sections import Label, Noted, NumberOrFormula, Section, read_number_or_formula
 
 FORMAT = 1
@@ -260,6 +261,7 @@ class FileSpec(ScenarioSpec):
     scenarios: dict[Label, dict[str, Any]] = {}
     calibration: CalibrationSpec = CalibrationSpec()
     comparison: ComparisonSpec = ComparisonSpec()
+    measures: MeasuresSpec = MeasuresSpec()
 
 
 S = TypeVar("S", bound=Section)

@@ -7,7 +7,14 @@ import calibration
 from jaxsim_cli import terminal
 from jaxsim_cli.estimating import save_and_show
 from jaxsim_cli.summary import ReportOption
-from jaxsim_cli.terminal import ModelArgument, SeedOption, SetOption, TargetsOption, count_option
+from jaxsim_cli.terminal import (
+    EngineOption,
+    ModelArgument,
+    SeedOption,
+    SetOption,
+    TargetsOption,
+    count_option,
+)
 
 NOT_CONVERGED = 1
 
@@ -26,6 +33,10 @@ def calibrate(
     ] = False,
     samples: Annotated[
         int | None, count_option("N", "In each of its four chains.  [default: 1000]")
+    ] = None,
+    engine: EngineOption = "auto",
+    people: Annotated[
+        int | None, count_option("N", "In each simulation.  [default: 100000]")
     ] = None,
     settings: SetOption = None,
     seed: SeedOption = 1,
@@ -55,6 +66,8 @@ def calibrate(
             posterior=posterior,
             samples=samples,
             seed=seed,
+            engine=engine,
+            people=people,
             progress=progress,
         )
     save_and_show(fit, folder, report)

@@ -17,6 +17,12 @@ def excel(
     people: Annotated[
         int | None, count_option("N", "Paste a microsimulation of so many beside the trace.")
     ] = None,
+    bins: Annotated[
+        int | None, count_option("N", "Of each risk factor, for a smaller workbook.")
+    ] = None,
+    cohort: Annotated[
+        int | None, count_option("AGE", "Of a population, only those of this age at the start.")
+    ] = None,
     seed: SeedOption = 1,
     out: Annotated[
         Path | None,
@@ -33,5 +39,7 @@ def excel(
         draws=draws,
         people=people,
         seed=seed,
+        bins=bins,
+        cohort=cohort,
     )
     terminal.say(f"Wrote {path}. Its first sheet is a guide to the others.")

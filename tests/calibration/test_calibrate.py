@@ -256,6 +256,7 @@ def test_a_start_on_the_diagonal_leaves_its_saddle(shared):
     assert fit.log_likelihood == pytest.approx(156.0328, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_england_is_forecast_better_than_by_its_last_surveys(shared, request):
     survey = shared / "data/england_hse_bmi_1993_2022.csv"
     with pytest.warns(ModelWarning):

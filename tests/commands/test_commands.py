@@ -49,7 +49,10 @@ def test_a_new_model_checks_and_runs(command):
     assert command("new", "mine")[::2] == (2, "Error: mine exists already. Choose another name\n")
 
 
-@pytest.mark.parametrize("name", examples.list_names())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n == "england")) for n in examples.list_names()],
+)
 def test_each_example_is_listed_and_can_be_copied(command, name):
     assert name in command("examples")[1]
     assert command("new", "copy", "--from", name)[0] == 0

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsim
-from jaxsim.engines.cohort.scenarios import CohortModel
-from jaxsim.engines.cohort.trace import run_cohort
+from jaxsim.engines.cohort.scenarios import CohortModel, run_cohort
 from jaxsim.engines.micro.simulation import Microsimulation, _simulate_block
 from jaxsim.model import open_model
 from jaxsim.parallel import checkpoints, devices

@@ -145,8 +145,6 @@ def test_many_conditions_need_no_table_of_their_combinations():
     conditions = {f"c{n}": {"onset": 0.02, "cost": 1, "disutility": 0.1} for n in range(22)}
     outcomes = {"cost": {}, "loss": {"state": {"*": "disutility_max"}}}
     model = rated({}, 10, conditions=conditions, outcomes=outcomes)
-    with pytest.raises(jaxsim.ModelError, match=r"4,194,304 combinations.*--engine event"):
-        jaxsim.run(model, engine="cohort")
     actual = simulate(model, 10_000)
     assert_near(actual, "cost", 22 * (10 - (1 - np.exp(-0.2)) / 0.02))
     assert_near(actual, "loss", 0.1 * (10 - (1 - np.exp(-4.4)) / 0.44))

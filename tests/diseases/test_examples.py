@@ -16,7 +16,7 @@ def test_foresight_follows_the_projected_groups_in_every_year():
     projected["ages"] = [f"[{a},{b})" for a, b in zip(first, ends, strict=True)]
     projected = projected.rename(columns={"state": "group"}).astype({"year": str})
     both = pick(result.risk_factors, scenario="trend").merge(projected)
-    assert len(both) == 2 * 7 * 29 * 4
+    assert len(both) == 2 * 7 * 29 * 5
     gaps = (both.prevalence - both.value).abs()
     assert gaps.mean() < 0.01 and (gaps < 4 * np.sqrt(0.25 / 1000)).all()
     assert row(result.differences, "first_diabetes", "trend").lower > 0

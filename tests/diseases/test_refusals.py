@@ -76,20 +76,10 @@ def test_what_the_event_engine_refuses(model, message):
         simulate(model, 20)
 
 
-@pytest.mark.parametrize(
-    ("model", "reason"),
-    [
-        (ill(recurrence="time_since_c"), r"the time since an event \(time_since_c\)"),
-        (rated(time={"cycles": 1, "start_age": 5, "warm_up_from": 0}), "lives before the start"),
-        (
-            rated(years=5, risk_factors={"bmi": BMI | {"bins": 600}}),
-            "600 combinations .fewer 'bins'",
-        ),
-    ],
-)
-def test_the_cohort_engine_names_those_that_can(model, reason):
-    with pytest.raises(jaxsim.ModelError, match=f"{reason}.*--engine event"):
-        jaxsim.run(jaxsim.check(model), engine="cohort")
+def test_the_microsimulation_names_the_engines_that_have_a_warm_up():
+    model = rated(time={"cycles": 1, "start_age": 5, "warm_up_from": 0})
+    with pytest.raises(jaxsim.ModelError, match=r"lives before the start.*--engine cohort"):
+        jaxsim.run(jaxsim.check(model), engine="micro")
 
 
 def test_a_disutility_that_nothing_counts_is_doubted():

@@ -41,6 +41,7 @@ class Cells:
         result.save(self.folder / engine, report=False)
         assert np.isfinite(result.outcomes.value).all()
         self._assert_disease_tables_add_up(result)
+        assert (result.measures is not None) == ("measures" in self.sections)
         if engine == "cohort":
             self._assert_life_years_follow_from_the_trace(result)
         else:
@@ -85,13 +86,22 @@ class Cells:
         with suppress(jaxsim.ModelError):
             share = self._prevalence(jaxsim.run(self._vary({"onset_rate": 0.2})))
         fit = calibration.calibrate(self.model, self._targets(share), starts=1)
-        assert fit.converged and fit.estimates.value.item() == pytest.approx(0.2, abs=1e-4)
-        assert self._prevalence(jaxsim.run(fit.model)) == pytest.approx(share, abs=1e-4)
+        error = STANDARD_ERRORS * fit.estimates.se.item() * ("people" in fit.record["options"])
+        assert fit.converged and fit.estimates.value.item() == pytest.approx(0.2, abs=1e-4 + error)
+        assert self._prevalence(jaxsim.run(fit.model)) == pytest.approx(share, abs=1e-4 + 2 * error)
 
     def validate(self, engine):
         result = calibration.validate(self.model, self._targets(0.3), **_options(engine))
         base = jaxsim.run(self.model, scenarios=[], **_options(engine))
-        assert result.validation.predicted.item() == pytest.approx(self._prevalence(base))
+        # A run for population measures may follow other people than one without.
+        allowed = (
+            STANDARD_ERRORS / PEOPLE**0.5
+            if "measures" in self.sections and engine == "micro"
+            else 1e-7
+        )
+        assert result.validation.predicted.item() == pytest.approx(
+            self._prevalence(base), abs=allowed
+        )
 
     def _run(self, engine):
         if engine not in self._runs:
@@ -164,7 +174,8 @@ class Cells:
                 )
         if (table := result.subgroups) is not None and result.draws is None:
             rows = table.query("discounted == 'no'").eval("total = value * people")
-            sums = rows.groupby(["scenario", "outcome"]).total.sum(min_count=1).dropna()
+            sums = rows.groupby(["attribute", "scenario", "outcome"]).total.sum(min_count=1)
+            sums = sums.dropna().droplevel("attribute")
             assert list(sums) == pytest.approx(list(totals.value[sums.index]))
 
     def _assert_life_years_follow_from_the_trace(self, result):

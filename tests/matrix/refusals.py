@@ -5,10 +5,11 @@ from typing import NamedTuple
 from tests.matrix.cells import CELLS
 from tests.matrix.models import expand_needs
 
-ON_ANY = [("check",), ("sensitivity",)]
+ON_ANY = [("check",), ("sensitivity",), ("calibrate",)]
 ON_EVENTS = [cell for cell in CELLS if "event" in cell]
 IN_CYCLES = [cell for cell in CELLS if cell not in [*ON_EVENTS, *ON_ANY]]
-AS_A_COHORT = [cell for cell in IN_CYCLES if "micro" not in cell]
+ON_MICRO = [cell for cell in CELLS if "micro" in cell]
+ON_THE_COHORT = [cell for cell in CELLS if "cohort" in cell]
 
 
 class Refusal(NamedTuple):
@@ -30,19 +31,25 @@ REFUSALS = [
         "conditions compete with the other moves",
         {"several_moves"},
     ),
-    Refusal({"warm_up"}, IN_CYCLES, "time.warm_up_from asks for lives before the start"),
+    Refusal({"warm_up", "ages"}, [("excel",)], "grids have no place for the years"),
+    *(
+        Refusal({"warm_up", x}, [("excel",)], "has rows before those of")
+        for x in ("onset_year", "start_ratio")
+    ),
+    *(
+        Refusal({"warm_up", x}, [("excel",)], "asks for lives before the start")
+        for x in ("variables", "records")
+    ),
+    Refusal({"warm_up"}, ON_MICRO, "time.warm_up_from asks for lives before the start"),
     *(
         Refusal(
             {"warm_up", other}, ON_EVENTS, "time.warm_up_from needs hazards that can be tabulated"
         )
         for other in UNTABULATED
     ),
-    Refusal({"variables"}, AS_A_COHORT, "has their own [variables]"),
-    Refusal({"records"}, AS_A_COHORT, "comes from population.records"),
-    Refusal({"several_moves"}, AS_A_COHORT, "conditions are parallel processes"),
-    Refusal({"condition_clock"}, AS_A_COHORT, "read the time since an event"),
-    Refusal({"event_counts"}, AS_A_COHORT, "read the number of a person's events"),
-    Refusal({"priority"}, [("excel",)], "ranks everyone who waits"),
+    Refusal({"variables"}, ON_THE_COHORT, "has their own [variables]"),
+    Refusal({"records"}, ON_THE_COHORT, "comes from population.records"),
+    Refusal({"priority"}, [("excel",)], "ranks everyone who waits", {"variables", "records"}),
 ]
 
 
@@ -58,4 +65,6 @@ def list_refusals(features, cell):
 
 def needs_patients(features):
     """Whether an engine runs it on the kernel for patients, which is slow to compile."""
-    return bool({*expand_needs(features)} & {*UNTABULATED, "several_moves", "condition_clock"})
+    return bool(
+        {*expand_needs(features)} & {*UNTABULATED, "several_moves", "condition_clock", "measures"}
+    )

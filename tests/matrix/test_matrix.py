@@ -10,7 +10,7 @@ import jaxsim
 from tests.manual.reader import PAGES
 from tests.matrix.cells import CELLS, UNCOMPILED, Cells
 from tests.matrix.models import build_model, list_pairs, list_singles
-from tests.matrix.refusals import ON_ANY, REFUSALS, list_refusals, needs_patients
+from tests.matrix.refusals import REFUSALS, list_refusals, needs_patients
 from tests.workbook.editing import assert_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.ModelWarning")
@@ -26,7 +26,7 @@ def list_cases():
         compiled = [pytest.mark.slow] * (not is_single or needs_patients(features))
         compiled += [pytest.mark.exhaustive] * (not is_single and not is_sampled)
         is_simulated = bool(list_refusals(features, ("run", "cohort")))
-        cheap = [cell for cell in UNCOMPILED if not (is_simulated and cell in ON_ANY)]
+        cheap = [cell for cell in UNCOMPILED if not is_simulated or "cohort" in cell]
         name = "+".join(features)
         yield pytest.param(features, cheap, id=name, marks=quick)
         rest = [cell for cell in CELLS if cell not in cheap]
@@ -66,7 +66,7 @@ def test_each_feature_recalculates_in_a_spreadsheet(recalculate, tmp_path):
     models = {
         name: Cells(build_model([name]), tmp_path / name).model
         for [name] in list_singles()
-        if not list_refusals([name], ("excel",))
+        if not list_refusals([name], ("run", "cohort")) + list_refusals([name], ("excel",))
     }
     paths = {name: cohort_xlsx.write(m, tmp_path / f"{name}.xlsx") for name, m in models.items()}
     for name, book in recalculate(paths).items():

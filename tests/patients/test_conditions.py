@@ -27,7 +27,7 @@ def test_several_events_are_counted_for_everyone_alive_and_deaths_are_shared():
         conditions={"a": {"onset": 0.7}, "b": {"onset": 0, "start": 1, "mortality": 0.6}},
         outcomes={"moved": {"state": {"Moved": 1}}, "x": {"discount": 0.1, "event": {"a": 1}}},
     )
-    outcomes = run(model, people=100_000).outcomes
+    outcomes = run(model, "micro", people=100_000).outcomes
     assert_near(outcomes, prob(0.7), "first_a")
     assert_near(outcomes, prob(0.7) / 1.1, "x", "base", "yes")
     assert_near(outcomes, 0.75 * prob(0.8), "deaths_b")

@@ -25,7 +25,9 @@ DIABETES = alive(
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
-    ("lasts", "cases"), [({}, 78.423), ({"lasts": 2}, 85.227)], ids=["for good", "two years"]
+    ("lasts", "cases"),
+    [pytest.param({}, 78.423, marks=pytest.mark.slow), ({"lasts": 2}, 85.227)],
+    ids=["for good", "two years"],
 )
 def test_a_capacity_beside_a_disease(engine, lasts, cases, tmp_path):
     model = with_drug(DIABETES, capacity=100, ratio={"bmi": 0.85}, **lasts)

@@ -24,10 +24,12 @@ BUNDLED = {
     "sick-sicker": IN_CYCLES,
     "moon": IN_CYCLES,
     "us-adults": IN_CYCLES,
-    "foresight": IN_CONTINUOUS_TIME,
-    "cardiovascular": IN_CONTINUOUS_TIME,
+    "foresight": ("cohort",),
+    "cardiovascular": ("cohort",),
+    "england": ("cohort",),
     "weight-drug": ("micro", "micro-draws"),
 }
+RELEASED = dict.fromkeys(("foresight", "cardiovascular"), IN_CONTINUOUS_TIME)  # as first bundled
 REFERENCE = dict.fromkeys(
     ("moon", "relative-survival", "sick-sicker", "sick-sicker-age"), IN_CYCLES
 )
@@ -60,7 +62,9 @@ class Case:
 
 
 def list_bundled():
-    return [Case(f"bundled/{name}", run, name) for name, runs in BUNDLED.items() for run in runs]
+    folder = Path(__file__).parent / "released"
+    cases = [Case(f"released/{n}", run, folder / n) for n, runs in RELEASED.items() for run in runs]
+    return [Case(f"bundled/{n}", run, n) for n, runs in BUNDLED.items() for run in runs] + cases
 
 
 def list_reference():

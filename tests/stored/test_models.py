@@ -5,19 +5,19 @@ import pytest
 from tests.stored.cases import BUNDLED, list_bundled, list_reference
 from tests.stored.checking import check_case
 
-# Beside every plain cohort trace, `make test` runs these. Compiling makes the rest slow.
+# Beside the plain cohort traces, `make test` runs these. Compiling makes the rest slow.
 QUICK = {
     "bundled/sick-sicker/cohort-draws",
     "bundled/sick-sicker/micro",
     "bundled/sick-sicker/micro-draws",
     "bundled/moon/micro",
-    "bundled/foresight/event",
+    "released/foresight/event",
     "reference/sick-sicker-age/micro",
 }
 
 
 def mark_case(case):
-    is_quick = case.run == "cohort" or case.name in QUICK
+    is_quick = (case.run == "cohort" and case.model != "bundled/england") or case.name in QUICK
     return pytest.param(case, id=case.name, marks=[] if is_quick else [pytest.mark.slow])
 
 

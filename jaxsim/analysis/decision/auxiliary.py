@@ -67,7 +67,9 @@ def add_auxiliary_outcomes(
         outcomes = _list_programme_outcomes(
             scenarios[name], scenarios[settings.reference], settings
         )
-        extended[name] = replace(scenarios[name], auxiliary=outcomes)
+        extended[name] = replace(
+            scenarios[name], auxiliary={**scenarios[name].auxiliary, **outcomes}
+        )
     prepared = prepare(extended)
     # Only now is it known which costs fall at a moment, and which accrue over a row.
     for name in competing if settings.cost else ():

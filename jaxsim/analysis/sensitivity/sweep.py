@@ -4,20 +4,30 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxsim.analysis.sensitivity.inputs import Input, get_declared_values
 from jaxsim.analysis.sensitivity.outcome import Outcomes, join_settings, pool_outcomes
 from jaxsim.arrays import Floats
 from jaxsim.engines.cohort.scenarios import CohortModel
-from jaxsim.engines.protocol import Batch, Engine, InvalidDraws, Sampling, Varying, ignore_progress
-from jaxsim.engines.totals import Totals
+from jaxsim.engines.protocol import (
+    Batch,
+    Engine,
+    Inputs,
+    InvalidDraws,
+    Sampling,
+    Varying,
+    ignore_progress,
+)
+from jaxsim.engines.totals import Totals, take_draws
 from jaxsim.lowering.scenario import Scenario
 from jaxsim.parallel import devices
+from jaxsim.process.process import BASE
 
 Settings: TypeAlias = Mapping[Input, Floats]  # inputs that move together, each [setting]
 _CELLS_PER_CALL = 2**22  # which bounds the memory
-_WORTH_COMPILING = 2e7  # cells of one scenario
+_WORTH_COMPILING, _COSTLY = 2e7, 3e6  # cells of one scenario
 
 
 def list_varied(inputs: Iterable[Input]) -> dict[str, frozenset[str]]:
@@ -58,6 +68,14 @@ class Sweeper:
             for key, inputs in calls.items()
         }
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a setting of a tensor cohort takes about a second or more."""
+        return any(
+            isinstance(engine, _SweepBatch) and engine.is_costly
+            for engine in self._engines.values()
+        )
+
     def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
         """A setting that is invalid in any scenario gives NaN in all."""
         answers: dict[int, Outcomes] = {}
@@ -80,34 +98,25 @@ class _SweepBatch:
     def __init__(self, scenarios: Mapping[str, Scenario], inputs: Sequence[Input]) -> None:
         self.scenarios, self.names = scenarios, list_varied(inputs)
         self.cohorts = CohortModel(scenarios, self.names)
-        layouts = [
-            (plan.layout, len(plan.arrays.first_row)) for plan in self.cohorts.plans.values()
-        ]
-        self.cells = max(
-            layout.rows * cohorts * (layout.states + len(layout.moves)) * layout.times_in_state
-            for layout, cohorts in layouts
-        )
+        self.cells = max(plan.cells for plan in self.cohorts.plans.values())
         rows = sum(len(get_declared_values(varied.scenarios[0], varied.name)) for varied in inputs)
         shared_by = len(devices.get_devices())  # each takes an equal part of a call
         self.width = shared_by * max(1, _CELLS_PER_CALL // (self.cells + rows) // shared_by)
         self.is_compiled = False
+        self.is_costly = not scenarios[BASE].before_passes and self.cells > _COSTLY
+        self._known: dict[bytes, Outcomes] = {}
 
     def compute_outcomes(self, requests: Sequence[Settings]) -> list[Outcomes]:
         ends = np.cumsum([len(next(iter(request.values()))) for request in requests])
         count = int(ends[-1])
         self.is_compiled |= count * self.cells > _WORTH_COMPILING
-        run = self.cohorts.run if self.is_compiled else self.cohorts.run_numpy
         parts = []
         for first in range(0, count, self.width):
             width = self.width if self.is_compiled else min(self.width, count - first)
-            runs = dict(
-                run(_build_inputs(self.scenarios, self.names, requests, first, width), width)
+            inputs = _build_inputs(self.scenarios, self.names, requests, first, width)
+            parts.append(
+                self._recall(inputs, width) if self.is_costly else self._run(inputs, width)
             )
-            valid = np.all([run.valid for run in runs.values()], axis=0)
-            with np.errstate(all="ignore"):
-                parts.append(
-                    {n: np.where(valid, pool_outcomes(run), np.nan) for n, run in runs.items()}
-                )
         whole = {n: np.concatenate([part[n] for part in parts], axis=-1) for n in self.scenarios}
         spans = zip([0, *ends], ends, strict=False)
         return [{name: outcomes[..., a:b] for name, outcomes in whole.items()} for a, b in spans]
@@ -118,6 +127,26 @@ class _SweepBatch:
         name = next(name for name, run in runs.items() if not run.valid.all())
         cause = self.cohorts.explain_invalid(name, inputs[name], runs, np.zeros(1, int))[0]
         return f"in '{name}', {cause}"
+
+    def _run(self, inputs: Mapping[str, Inputs], width: int) -> Outcomes:
+        runs = dict(
+            (self.cohorts.run if self.is_compiled else self.cohorts.run_numpy)(inputs, width)
+        )
+        valid = np.all([run.valid for run in runs.values()], axis=0)
+        with np.errstate(all="ignore"):
+            return {name: np.where(valid, pool_outcomes(run), np.nan) for name, run in runs.items()}
+
+    def _recall(self, inputs: Mapping[str, Inputs], width: int) -> Outcomes:
+        """The search for a flip comes back to settings that have been run, but for rounding."""
+        numbers = np.concatenate(jax.tree.leaves(inputs)).T
+        keys = [np.char.mod("%.12g", column).tobytes() for column in numbers]
+        if not self._known.keys() >= set(keys):
+            outcomes = self._run(inputs, width)
+            self._known |= {key: take_draws(outcomes, np.array([n])) for n, key in enumerate(keys)}
+        return {
+            n: np.concatenate([self._known[key][n] for key in keys], axis=-1)
+            for n in self.scenarios
+        }
 
 
 class _SimulatedSweep:

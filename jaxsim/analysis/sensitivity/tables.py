@@ -23,6 +23,7 @@ class _Fineness(NamedTuple):
 
 
 _EXACT, _SIMULATED = _Fineness(11, 25, 24, 8, 11), _Fineness(5, 7, 6, 2, 6)
+_COSTLY = _Fineness(2, 5, 2, 2, 5)  # whose search for a flip ends with the span
 
 
 class _Bracket(NamedTuple):
@@ -43,11 +44,12 @@ class SensitivityAnalysis:
         pairs: Sequence[tuple[Input, Input]],
         simulation: Simulation | None = None,
     ) -> None:
-        self.fineness = fineness = _SIMULATED if simulation else _EXACT
         self.measure, self.inputs = measure, inputs
         self.sweeper = Sweeper(
             measure.scenarios, [*([varied] for varied in inputs), *pairs], simulation
         )
+        fineness = _SIMULATED if simulation else _COSTLY if self.sweeper.is_costly else _EXACT
+        self.fineness = fineness
         self.lines: list[Settings] = [
             {varied: np.linspace(*varied.span, fineness.points)} for varied in inputs
         ]

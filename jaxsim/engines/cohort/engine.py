@@ -7,24 +7,31 @@ import numpy as np
 from jaxsim.arrays import Array
 from jaxsim.engines.cohort.long_cycles import warn_of_long_cycles
 from jaxsim.engines.cohort.scenarios import CohortModel
+from jaxsim.engines.cohort.tensor_census import TensorCensus
+from jaxsim.engines.cohort.tensor_plan import TensorPlan
 from jaxsim.engines.joint_census import JointCensus, add_subgroup_outcomes
 from jaxsim.engines.protocol import Advance, Batch, Histories, InvalidDraws, Sampling, Varying
 from jaxsim.engines.totals import Totals, take_draws
 from jaxsim.errors import Problem
 from jaxsim.parallel import devices
-from jaxsim.passes.cycles import convert_to_cycles, find_obstacles
+from jaxsim.passes.cycles import fits_joint_states, prepare_cohorts
 from jaxsim.passes.folding import Plan
+from jaxsim.passes.tensor.planning import explain_no_tensor
 from jaxsim.process.process import BASE, AnyProcess, Process
+from jaxsim.process.sample_points import find_possible_moves
 
 _CPU_BATCH, _GPU_BATCH = 4096, 16384
 
 
 class CohortEngine:
     def unsupported(self, process: Process) -> list[Problem]:
-        return find_obstacles(process)
+        if process.before_passes or fits_joint_states(process):
+            return []
+        causes = map(explain_no_tensor, filter(None, [process, process.base]))
+        return [Problem(cause) for cause in causes if cause]
 
     def prepare(self, processes: Mapping[str, AnyProcess]) -> dict[str, AnyProcess]:
-        return convert_to_cycles(processes)
+        return prepare_cohorts(processes)
 
     def plan(
         self, processes: Mapping[str, Process], varying: Varying | None, sampling: Sampling
@@ -40,16 +47,24 @@ class CohortSimulator:
     ) -> None:
         if takes_census:
             processes = {name: add_subgroup_outcomes(p) for name, p in processes.items()}
-        self._model = point = CohortModel(processes, counts_flows=takes_census)
+        self._model = point = CohortModel(processes, takes_census=takes_census)
         self._point = point.run_checked()
         self.warnings = list(warn_of_long_cycles(point, self._point))
         self.start_sizes = {name: run.weight[0, :, 0] for name, run in self._point.items()}
-        self.moves = point.plans[BASE].layout.moves
+        base = point.plans[BASE]
+        self.moves = (
+            base.layout.moves
+            if isinstance(base, Plan)
+            else sorted(find_possible_moves(base.process))
+        )
         if varying:
-            self._model = CohortModel(processes, varying, counts_flows=takes_census)
-        self.plans: Mapping[str, Plan] = self._model.plans
-        plans = self.plans.items()
-        self._censuses = {n: JointCensus(p) for n, p in plans if takes_census and p.process.joint}
+            self._model = CohortModel(processes, varying, takes_census=takes_census)
+        plans = self._model.plans.items()
+        self.plans = {name: plan for name, plan in plans if isinstance(plan, Plan)}
+        self._censuses = {
+            n: JointCensus(p) for n, p in self.plans.items() if takes_census and p.process.joint
+        }
+        self._tensors = {n: TensorCensus(p) for n, p in plans if isinstance(p, TensorPlan)}
         # The number of draws has no say in the size, so that another number compiles nothing.
         most = max(map(self._estimate_bytes_per_draw, processes))
         most_draws = _CPU_BATCH if devices.is_on_cpu() else _GPU_BATCH
@@ -75,6 +90,8 @@ class CohortSimulator:
                 sums = (totals.outcomes * totals.total_entrants[:, None, None]).sum(axis=0)
                 subgroups = census.sum_subgroups(sums[:, :, None])
                 totals = census.add_to(totals._replace(subgroups=subgroups), inputs)
+            if tensor := self._tensors.get(name):
+                totals = tensor.add_to(totals)
             yield name, totals
 
     def explain(self, name: str, batch: Batch) -> list[str]:
@@ -95,6 +112,9 @@ class CohortSimulator:
 
     def _estimate_bytes_per_draw(self, name: str) -> int:
         plan = self._model.plans[name]
+        if isinstance(plan, TensorPlan):
+            in_row = 8 * plan.cells // len(plan.arrays.cohort)
+            return 8 * (plan.numbers_per_draw // 2 + in_row + self._tensors[name].numbers_per_draw)
         layout, census = plan.layout, self._censuses.get(name)
         row = layout.times_in_state * (layout.states + len(layout.moves))
         # The trace counts several times, since it is copied on its way to the sums.

@@ -22,7 +22,8 @@ def warn_of_long_cycles(cohorts: CohortModel, runs: Mapping[str, Totals]) -> Ite
     It tells of the first scenario alone, since one change mends them all.
     """
     for name, run in runs.items():
-        if not cohorts.plans[name].process.declared.has_rates:
+        process = cohorts.plans[name].process
+        if not (process.before_passes and process.declared.has_rates):
             continue
         plan = cohorts.given_averages[name]
         layout, timeline = plan.layout, plan.process.timeline

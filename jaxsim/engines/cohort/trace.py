@@ -41,18 +41,7 @@ class _Carry(NamedTuple):
     lowest: Array  # in each cohort, of the numbers that may not be negative
 
 
-def run_cohort(layout: Layout, arrays: PlanArrays, inputs: Mapping[str, Array]) -> Totals:
-    """Pure and differentiable. Each input is [rows, draws]. Needs JAX's 64-bit mode."""
-    return _CohortKernel(jnp, layout, jax.tree.map(jnp.asarray, arrays), inputs).run()
-
-
-def run_numpy(layout: Layout, arrays: PlanArrays, inputs: Mapping[str, Array]) -> Totals:
-    """The same on NumPy, which is through one draw sooner than XLA has compiled."""
-    with np.errstate(all="ignore"):
-        return _CohortKernel(np, layout, arrays, inputs).run()
-
-
-class _CohortKernel:
+class CohortKernel:
     def __init__(
         self, xp: Namespace, layout: Layout, arrays: PlanArrays, inputs: Mapping[str, Array]
     ) -> None:

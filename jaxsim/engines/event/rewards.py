@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsim.arrays import Floats, Mask
-from jaxsim.engines.census import BIN_POSITIONS, integrate_over_bins
+from jaxsim.engines.census import integrate_over_bins
 from jaxsim.engines.event.accrual import integrate_term
 from jaxsim.engines.event.episodes import Episodes
 from jaxsim.engines.event.evaluation import DrawContext, EvaluationPoints
@@ -21,7 +21,7 @@ from jaxsim.formula.scope import Formula
 from jaxsim.formula.tree import Node
 from jaxsim.location import key_path
 from jaxsim.process.outcomes import Outcome
-from jaxsim.process.variables import STATE, RiskFactor
+from jaxsim.process.variables import BIN_POSITIONS, STATE, RiskFactor
 
 _MOST_TABULATED = 2**22  # cells, past which a value is worked out for each person
 
@@ -95,7 +95,10 @@ class RewardEvaluator:
         formulas = {formula.tree: formula for formula in outcome.move.values()}
         self.moves = [(self._build_term(formulas[tree]), made) for tree, made in moves.items()]
         self.events = {name: self._build_term(formula) for name, formula in outcome.event.items()}
-        self.is_cause = np.array([hazard.event.cause == outcome.cause for hazard in hazards])
+        self.deaths = [
+            (self._build_term(formula), np.array([h.event.cause == name for h in hazards]))
+            for name, formula in outcome.death.items()
+        ]
         self.start = outcome.start and self._build_term(outcome.start)
 
     def check(self) -> None:
@@ -114,15 +117,13 @@ class RewardEvaluator:
         ended += [
             (t, moved.select(made[moved[STATE], moved["state_after"]])) for t, made in self.moves
         ]
+        ended += [(t, moved.select(kills.take(moved["hazard"]))) for t, kills in self.deaths]
         for term, selected in ended:
             yield self._value_once(
                 term,
                 selected,
                 selected.build_points(selected["end"], term.names, selected["state_after"]),
             )
-        if self.outcome.cause:
-            selected = moved.select(self.is_cause.take(moved["hazard"]))
-            yield self._discount(selected, selected["end"], np.ones(len(selected)))
         if self.start:
             yield self._value_once(
                 self.start, entering, entering.build_points(entering["start"], self.start.names)

@@ -29,6 +29,7 @@ def list_untabulated(process: Process) -> Iterator[str]:
         "it has a remission": any(condition.lost for condition in process.conditions.values()),
         "it has a start_ratio": None in process.scope.average_rows.values(),
         "it has time.report_from": process.timeline.report_row,
+        "a target is a mean, or a risk factor's group": any(o.value for o in process.observers),
         "it has a value for each_cycle": any(outcome.each_cycle for outcome in outcomes),
         f"it has over {_MOST_CONDITIONS} conditions": len(process.conditions) > _MOST_CONDITIONS,
     }

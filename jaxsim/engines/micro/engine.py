@@ -26,12 +26,15 @@ from jaxsim.engines.protocol import (
 )
 from jaxsim.engines.totals import SamplingError, Totals, take_draws
 from jaxsim.errors import Problem, locate_errors
+from jaxsim.passes.cycles import fits_joint_states
 from jaxsim.passes.folding import Plan, make_plan
 from jaxsim.process.process import BASE, AnyProcess, Process
 
 
 class ExpectedSimulator(Simulator, Protocol):
-    plans: Mapping[str, Plan]  # which the kernels read too
+    @property
+    def plans(self) -> Mapping[str, Plan]:
+        """Those with one move a cycle, which the kernels read too."""
 
 
 class ExpectedEngine(Engine, Protocol):
@@ -49,7 +52,7 @@ class MicroEngine:
 
     def unsupported(self, process: Process) -> list[Problem]:
         if process.timeline.warm_up_from is not None:
-            return self._expected.unsupported(process)
+            return [Problem("time.warm_up_from asks for lives before the start")]
         values = [x for outcome in process.outcomes.values() for x in outcome.joint_move.values()]
         has_states = not values or self._is_only_a_state(process)
         return [] if has_states else [Problem(f"{values[0].location} names a combined state")]
@@ -68,13 +71,19 @@ class MicroEngine:
         if processes[BASE].before_passes:
             return MicroSimulator(plan_expected(processes), processes, sampling)
         follow = partial(PatientSimulator, processes, varying, sampling, is_continuous=False)
-        if any(map(self._expected.unsupported, processes.values())):
+        # Draws of a tensor cohort may take longer than the patients do.
+        is_costly = varying and not all(map(fits_joint_states, processes.values()))
+        if (
+            is_costly
+            or processes[BASE].observers
+            or any(map(self._expected.unsupported, processes.values()))
+        ):
             return follow()
         return PatientsBesideExpected(plan_expected(self._expected.prepare(processes)), follow())
 
     def _is_only_a_state(self, process: Process) -> bool:
         """And one who only makes moves, as the packed and gathered kernels need."""
-        outcomes, procedures = process.outcomes.values(), process.procedures
+        outcomes, procedures = process.rewards.values(), process.procedures
         return not (
             process.forced
             or process.group_clocks
@@ -83,7 +92,7 @@ class MicroEngine:
             or any(outcome.each_cycle or outcome.counting for outcome in outcomes)
             or any(process.traits or procedure.priority for procedure in procedures)
             or (process.conditions and process.clocks)
-            or self._expected.unsupported(process)
+            or not fits_joint_states(process)
         )
 
 
@@ -107,7 +116,7 @@ class PatientsBesideExpected:
         for name, totals in () if invalid else self._patients.simulate(batch, advance):
             if isinstance(totals, Totals):
                 exact = take_draws(expected[name], np.flatnonzero(batch.is_wanted))
-                if joint := self._expected.plans[name].process.joint:
+                if (plan := self._expected.plans.get(name)) and (joint := plan.process.joint):
                     is_in = np.eye(totals.shares.shape[2])[
                         [member.state for member in joint.members]
                     ]

@@ -51,6 +51,7 @@ class DrawArrays(NamedTuple):
     joining: Array  # the part of that weight which is new in the row
     sampling_weight: Array  # the real people for whom one simulated person stands
     cutoffs: Array | None = None  # [row, treatment, 2] of an earlier run, in place of a capacity
+    changes: Mapping[str, Array] | None = None  # of the inputs, for which lives are weighted
 
 
 class Chunk:
@@ -71,6 +72,7 @@ class Chunk:
         self.key = self.compute_once(
             threefry(self.sample_key, (self.person.astype(jnp.uint32), np.uint32(0)))
         )
+        self.luck: dict[str, Array] = {}  # of the row in hand, where lives are detailed
         self.early = Evaluation(jnp, self.program.steps, model.constants, draws.inputs).values
         self._operands = {operand: self._gather(operand) for operand in self.program.operands}
 
@@ -94,6 +96,10 @@ class Chunk:
         return PersonalGenerator(
             self.key, derive_stream(stream) if isinstance(stream, str) else stream, counter
         )
+
+    def note_luck(self, name: str, values: Array) -> None:
+        if self.task.is_detailed:
+            self.luck.setdefault(name, self.fill(values, float))
 
     def fill(self, value: Array, dtype: Any = None) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype or self.real), self.shape)

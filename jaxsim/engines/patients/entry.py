@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxsim.arrays import Array, at
 from jaxsim.engines.patients.chunk import Chunk, per_tile
+from jaxsim.engines.patients.likelihood import LIKELIHOOD
 from jaxsim.engines.patients.log import start_log
 from jaxsim.engines.patients.people import (
     ELAPSED,
@@ -61,6 +62,8 @@ def _start_bookkeeping(chunk: Chunk) -> dict[str, Array]:
         values[SEEN] = dict.fromkeys(
             {"", STATE, "age", *inputs - program.streams}, chunk.fill(jnp.nan, float)
         )
+    if chunk.draws.changes is not None:
+        values[LIKELIHOOD] = chunk.fill(1)
     if program.observers:
         values[CAUSE_OF_DEATH] = chunk.fill(0, jnp.int32)
     return values | start_log(chunk)

@@ -17,6 +17,7 @@ from jaxsim.engines.patients.entry import LAST_CYCLE, draw_people
 from jaxsim.engines.patients.events import force_moves
 from jaxsim.engines.patients.lanes import LaneSums, sum_lanes
 from jaxsim.engines.patients.ledger import Accounts, Ledger, open_accounts
+from jaxsim.engines.patients.likelihood import LIKELIHOOD, extrapolate
 from jaxsim.engines.patients.log import LOG, LOGGED
 from jaxsim.engines.patients.people import (
     FAULT,
@@ -40,7 +41,7 @@ def simulate_block(
 ) -> dict[str, Array]:
     """Arrays over tiles. It takes so many tiles at a time as stay in a processor's cache."""
     task, size = shape
-    simulate = jax.jit(partial(_simulate_chunk, task, *arrays))  # so that it is traced once
+    simulate = jax.jit(partial(_simulate_changed, task, *arrays))  # so that it is traced once
     if len(tiles.people) % size or len(tiles.people) == size:
         return dict(simulate(tiles))
     chunks = jax.tree.map(lambda array: array.reshape(-1, size), tiles)
@@ -53,11 +54,27 @@ def simulate_block(
     return dict(jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), sums))
 
 
+def _simulate_changed(
+    task: KernelTask, model: ModelArrays, draws: DrawArrays, tiles: PatientTiles
+) -> Any:
+    def simulate(inputs: Mapping[str, Array]) -> dict[str, Array]:
+        return _simulate_chunk(task, model, draws._replace(inputs=inputs), tiles)
+
+    return (
+        simulate(draws.inputs)
+        if draws.changes is None
+        else extrapolate(simulate, draws.inputs, draws.changes)
+    )
+
+
 def _simulate_chunk(
     task: KernelTask, model: ModelArrays, draws: DrawArrays, tiles: PatientTiles
 ) -> dict[str, Array]:
     chunk = Chunk(task, model, draws, tiles)
     entering = draw_people(chunk)
+    on_entry = chunk.luck | {
+        factor.percentile: entering[factor.percentile] for factor in task.program.factors
+    }
     rows = jnp.arange(task.program.rows, dtype=jnp.int32)
     (people, accounts), by_row = jax.lax.scan(
         partial(_live_row, chunk), (entering, open_accounts(chunk)), rows
@@ -91,8 +108,13 @@ def _simulate_chunk(
                 name_rank(factor.name): people[name_rank(factor.name)]
                 for factor in task.program.factors
             }
+            fixed |= (
+                {"key": chunk.key, "luck": on_entry, "discounted": accounts.discounted}
+                if task.is_detailed
+                else {}
+            )
             log = {LOG: jnp.moveaxis(people[LOG], 0, 3)} if task.logged else {}
-            fixed = {name: jnp.broadcast_to(values, chunk.shape) for name, values in fixed.items()}
+            fixed = jax.tree.map(lambda values: jnp.broadcast_to(values, chunk.shape), fixed)
             return {
                 "rows": jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), by_row),
                 "fixed": fixed | log,
@@ -125,6 +147,7 @@ def _live_row(
         & (row <= people[LAST_CYCLE])
     )
     is_moving = is_present & (row < people[LAST_CYCLE])
+    chunk.luck = {}
     _find_percentiles(people)
     if program.forced:
         force_moves(people, ledger, is_present)
@@ -140,7 +163,13 @@ def _live_row(
         live_continuously(people, ledger, is_moving)
     else:
         live_cycle(people, ledger, is_present, is_moving, destination)
-    sums = ledger.close()
+    if chunk.task.is_detailed:
+        percentiles = {factor.percentile: people[factor.percentile] for factor in program.factors}
+        shown |= {
+            "luck": chunk.luck | percentiles,
+            "outcomes": list(map(chunk.fill, ledger.sums["outcomes"])),
+        }
+    sums = ledger.close(people.values.get(LIKELIHOOD))
     if chunk.task.output == "pilot":
         shown |= {name: sums[name] for name in ("averages", "births") if name in sums}
     elif chunk.task.output == "totals":

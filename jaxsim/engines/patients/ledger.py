@@ -13,7 +13,7 @@ from jaxsim.engines.census import DEATH
 from jaxsim.engines.patients.chunk import Chunk, is_among
 from jaxsim.engines.patients.lanes import sum_lanes
 from jaxsim.engines.patients.people import MoveResult, Patients, PatientView, find_bin
-from jaxsim.engines.patients.program import PatientHazard, name_level
+from jaxsim.engines.patients.program import CheckedFormula, PatientHazard, name_level
 from jaxsim.process.observers import EventCount, PeopleCount, PersonValues
 from jaxsim.process.variables import STATE
 
@@ -27,7 +27,11 @@ class Accounts(NamedTuple):
 
 def open_accounts(chunk: Chunk) -> Accounts:
     program, is_wanted = chunk.program, chunk.task.output == "totals"
-    discounted = [n for n, reward in enumerate(program.rewards) if reward.discount and is_wanted]
+    discounted = [
+        n
+        for n, reward in enumerate(program.rewards)
+        if reward.discount and (is_wanted or chunk.task.is_detailed)
+    ]
     has_subgroups = is_wanted and program.subgroups and chunk.task.takes_census
     undiscounted = range(-1, len(program.rewards)) if has_subgroups else ()
     return Accounts(*(dict.fromkeys(keys, chunk.fill(0)) for keys in (discounted, undiscounted)))
@@ -77,8 +81,10 @@ class Ledger:
     def unpack(self, packed: Any) -> None:
         self.sums, self.accounts = jax.tree.map(lambda x: x, packed)
 
-    def close(self) -> dict[str, Array]:
+    def close(self, likelihood: Array | None) -> dict[str, Array]:
         """Each is [..., tile, lane]."""
+        for name in self.sums.keys() & {"observed", "outcomes"} if likelihood is not None else ():
+            self.sums[name] = [likelihood * values for values in self.sums[name]]
         for number, total in self.accounts.undiscounted.items():
             self.accounts.undiscounted[number] = total + self.weight * self.sums["outcomes"][number]
         return {
@@ -143,9 +149,9 @@ class Ledger:
             for moves, value in reward.move:
                 is_made = is_moved & is_among(move, [a * states + b for a, b in moves], states**2)
                 self._add(number, view.read_summed(value, is_made), when)
-            if reward.cause >= 0:
-                is_killed = is_moved & (result.cause == reward.cause + 1)
-                self._add(number, is_killed, when)
+            for condition, value in reward.death:
+                is_killed = is_moved & (result.cause == condition + 1)
+                self._add(number, view.read_summed(value, is_killed), when)
 
     def value_events(self, view: PatientView, events: Sequence[Array], when: PatientView) -> None:
         for number, reward in enumerate(self.program.rewards):
@@ -194,23 +200,28 @@ class Ledger:
         self.sums["census"] += by_margin.reshape(sums.shape)
 
     def count_people(self, people: Patients, is_present: Array) -> None:
-        for number, observer in enumerate(self.program.observers):
+        for number, (observer, value) in enumerate(self.program.observers):
             if isinstance(observer, PeopleCount):
-                self.sums["observed"][number] += is_present & observer.includes(
-                    _read_levels(people)
-                )
+                is_counted = is_present & observer.includes(_read_levels(people))
+                self._observe(number, value, people, is_counted)
 
     def count_changes(
         self, before: Patients, after: Patients, where: Array, *, is_forced: bool = True
     ) -> None:
         """For the observers. A forced death is added to the census too."""
-        for number, observer in enumerate(self.program.observers):
+        for number, (observer, value) in enumerate(self.program.observers):
             if isinstance(observer, EventCount):
-                self.sums["observed"][number] += where & observer.includes(
-                    *map(_read_levels, (before, after))
-                )
+                is_counted = where & observer.includes(*map(_read_levels, (before, after)))
+                self._observe(number, value, before, is_counted)
         if is_forced and any(move.to not in self.program.living for move in self.program.forced):
             self.add_census(before, {(0, DEATH): where & ~after.is_alive})
+
+    def _observe(
+        self, number: int, value: CheckedFormula | None, people: Patients, where: Array
+    ) -> None:
+        self.sums["observed"][number] += (
+            people.view().read_summed(value, where & people.is_alive) if value else where
+        )
 
     def _add(self, number: int, value: Array, when: PatientView) -> None:
         """`when` is the moment to which it is discounted."""

@@ -93,6 +93,7 @@ class _PatientPlanner:
             for name, variable in process.numbers.items()
             if variable.next
         )
+        observers = tuple((o, formulas.compile_optional(o.value)) for o in process.observers)
         assigned = [(s.name, s.value) for s in starts if isinstance(s, NumberStart)]
         assigned += [(name, value) for name, value, _ in updates]
         exact_steps, exact_variables = formulas.find_exact(
@@ -131,7 +132,7 @@ class _PatientPlanner:
             margins=self._list_margins(),
             subgroups=tuple((name, len(levels)) for name, levels in process.subgroups.items()),
             shown=tuple(name for name, variable in process.numbers.items() if variable.is_shown),
-            observers=tuple(process.observers),
+            observers=observers,
             steps=steps,
             operands=formulas.list_operands(),
             streams=frozenset(self.scope.streams),
@@ -237,7 +238,9 @@ class _PatientPlanner:
             procedure=tuple(
                 (procedures.index(n), formulas.compile(x)) for n, x in outcome.procedure.items()
             ),
-            cause=self.causes.index(outcome.cause) if outcome.cause else -1,
+            death=tuple(
+                (self.causes.index(n), formulas.compile(x)) for n, x in outcome.death.items()
+            ),
             is_count=len(outcome.event) == 1
             and all(self._is_truth(x.tree) for x in outcome.event.values()),
         )

@@ -8,6 +8,7 @@ from jaxsim.arrays import Array
 from jaxsim.engines.patients.ledger import Ledger
 from jaxsim.engines.patients.log import FIRST_PROCEDURE, log_event
 from jaxsim.engines.patients.people import Patients
+from jaxsim.engines.patients.program import name_place
 from jaxsim.sampling.streams import threefry
 
 
@@ -58,7 +59,9 @@ def _ration(people: Patients, ledger: Ledger, number: int, is_waiting: Array) ->
             is_waiting, rank, ticket, weight, capacity.max(), share, bool(treatment.priority)
         )
     ledger.cutoffs[number] = cutoff
-    return is_waiting & ((rank > cutoff[0]) | ((rank == cutoff[0]) & (ticket > cutoff[1])))
+    has_place = (rank > cutoff[0]) | ((rank == cutoff[0]) & (ticket > cutoff[1]))
+    chunk.note_luck(name_place(number), has_place)
+    return is_waiting & has_place
 
 
 def _order_bits(priority: Array) -> Array:

@@ -96,7 +96,7 @@ class Reward(NamedTuple):
     move: tuple[tuple[tuple[Move, ...], CheckedFormula], ...]
     event: tuple[tuple[int, CheckedFormula], ...]  # by condition
     procedure: tuple[tuple[int, CheckedFormula], ...]
-    cause: int  # the condition whose deaths it counts, or -1
+    death: tuple[tuple[int, CheckedFormula], ...]  # by condition
     is_count: bool  # it values the events of one condition alone, each at 1 or 0
 
 
@@ -130,7 +130,7 @@ class Program(NamedTuple):
     margins: tuple[tuple[str, int], ...]
     subgroups: tuple[tuple[str, int], ...]  # each one's name and number of levels
     shown: tuple[str, ...]  # the numeric variables in results
-    observers: tuple[Observer, ...]
+    observers: tuple[tuple[Observer, CheckedFormula | None], ...]  # each with its value
     steps: tuple[Step, ...]
     operands: tuple[Operand, ...]  # that differ by row, cohort or draw at most
     streams: frozenset[str]
@@ -153,6 +153,11 @@ class KernelTask(NamedTuple):
     takes_census: bool = False
     watched: int = -1  # the check whose first failure is looked into
     logged: int = 0  # events in a life
+    is_detailed: bool = False  # lives then come with their outcomes, and all that chance gave them
+
+
+def name_place(procedure: int) -> str:
+    return f"has a place in procedure {procedure + 1}"
 
 
 def name_stepped(clock: str) -> str:

@@ -6,14 +6,16 @@ rates that sum to R. Most cycles need no random number, and scenarios differ onl
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxsim.arrays import Array
 from jaxsim.engines.patients.chunk import Chunk, look_up
 from jaxsim.engines.patients.ledger import Ledger
+from jaxsim.engines.patients.likelihood import log_where, weigh_life
 from jaxsim.engines.patients.people import Patients, PatientView, find_tolerance
 from jaxsim.engines.patients.program import PatientHazard, Program
 from jaxsim.process.variables import STATE
@@ -55,13 +57,18 @@ def race(
             firings[hazard] = Firing(
                 hazard, fires, time, _draw_fatality(people, view, hazard, fires)
             )
-            integrals[hazard] = rates[hazard] * exposure
+            integrals[hazard] = rates[hazard] * jax.lax.stop_gradient(exposure)
     ordered = _keep(
         people.chunk, [*_draw_moves(people, where, years), *(firings[h] for h in rates)]
     )
     for hazard, fires, _, _ in ordered[len(ordered) - len(rates) :]:
         _spend(people, hazard, fires, integrals[hazard])
+        weigh_life(people.values, partial(_log_hazard, fires, rates[hazard], integrals[hazard]))
     return ordered
+
+
+def _log_hazard(fires: Array, rate: Array, integral: Array) -> Array:
+    return log_where(fires, rate) - integral
 
 
 def _keep(chunk: Chunk, firings: Sequence[Firing]) -> list[Firing]:
@@ -110,7 +117,12 @@ def _draw_fatality(
         return fires if hazard.effect in ("move", "death") else jnp.zeros_like(fires)
     count = people.values.get(_name_fired(hazard), 0)
     uniform = people.chunk.draw(hazard.stream, count).fork(1).draw_uniform()
-    return fires & (uniform < view.read(hazard.fatality, fires))
+    fatality = view.read(hazard.fatality, fires)
+    weigh_life(
+        people.values,
+        lambda: log_where(fires, jnp.where(uniform < fatality, fatality, 1 - fatality)),
+    )
+    return fires & (uniform < fatality)
 
 
 def _spend(people: Patients, hazard: PatientHazard, fires: Array, integral: Array) -> None:
@@ -130,13 +142,17 @@ def _draw_moves(people: Patients, where: Array, years: Array) -> Iterator[Firing
         return
     generator = people.chunk.draw("move", people.row)
     uniform, total = generator.draw_uniform(), people.chunk.fill(0)
-    chosen, dying = [], total
+    chosen, dying, chance = [], total, total
     for hazard in moves:
         view = people.view(to=look_up(hazard.targets, people[STATE]))
         before, total = total, total + view.read_by_state(hazard.rate, where, is_summed=False)
         chosen.append((before <= uniform) & (uniform < total))
+        chance = jnp.where(chosen[-1], total - before, chance)
         dying = dying if hazard.recurs else total
     people.view().require(people.program.exits, total > 1 + find_tolerance(total), total)
+    weigh_life(
+        people.values, lambda: log_where(where, jnp.where(uniform < total, chance, 1 - total))
+    )
     time = years * generator.draw_exponential() / -jnp.log(jnp.maximum(1 - dying, _LEAST))
     for hazard, fires in zip(moves, chosen, strict=True):
         yield Firing(hazard, fires, jnp.minimum(jnp.abs(time), years), fires)

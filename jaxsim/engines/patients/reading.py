@@ -46,7 +46,12 @@ class FormulaReader:
         if function := RANDOM_FUNCTIONS.get(operation):
             assert function.array
             arguments = [self.read(operand, dtype) for operand in operands[1:]]
-            drawn = function.draw(jnp, self._known[operands[0].step], *arguments).astype(dtype)
+            generator, stream = self._known[operands[0].step], self.steps[operands[0].step].argument
+            drawn = function.draw(jnp, generator, *arguments).astype(dtype)
+            if chunk.task.is_detailed:
+                chunk.note_luck(
+                    stream, function.draw_standard(generator) if function.draw_standard else drawn
+                )
             return jnp.where(jnp.isnan(function.array(jnp, None, *arguments)), jnp.nan, drawn)
         values = [self.read(operand, dtype) for operand in operands]
         is_defined = [operand.step in chunk.program.defined_steps for operand in operands]

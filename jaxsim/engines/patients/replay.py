@@ -30,18 +30,15 @@ def replay_patients(
     *,
     logs_events: bool,
 ) -> PatientHistories:
-    sample, program = simulation.sample, simulation.plan.program
-    if program.is_rationed:  # who is treated depends on everyone, but then only on these
-        chunk, blocks = simulation.list_blocks(sample, draws, 1)
-        cutoffs = simulation.run_block(simulation.task, chunk, arrays, next(blocks))["cutoffs"][0]
-        arrays = arrays._replace(cutoffs=cutoffs)
+    sample = simulation.sample
+    arrays = settle_capacity(simulation, arrays, draws)
     chosen = np.minimum(apportion(people, sample.people), sample.people)
     task = simulation.task._replace(
         output="lives", takes_census=False, logged=_FIRST_LOG * logs_events
     )
-    lives = _follow(simulation, task, arrays, draws, chosen)
+    lives = follow_lives(simulation, task, arrays, draws, chosen)
     if logs_events and (most := int(lives["fixed"][LOGGED].max())) > task.logged:
-        lives = _follow(
+        lives = follow_lives(
             simulation, task._replace(logged=1 << most.bit_length()), arrays, draws, chosen
         )
     process, fixed, rows, cohort = (
@@ -59,7 +56,19 @@ def replay_patients(
     )
 
 
-def _follow(
+def settle_capacity(
+    simulation: PatientSimulation, arrays: DrawArrays, draws: Mapping[int, int]
+) -> DrawArrays:
+    """Who is treated depends on everyone, but then only on where the last place went."""
+    if not simulation.plan.program.is_rationed:
+        return arrays
+    chunk, blocks = simulation.list_blocks(simulation.sample, draws, 1)
+    return arrays._replace(
+        cutoffs=simulation.run_block(simulation.task, chunk, arrays, next(blocks))["cutoffs"][0]
+    )
+
+
+def follow_lives(
     simulation: PatientSimulation,
     task: KernelTask,
     arrays: DrawArrays,

@@ -1,7 +1,7 @@
 """The patient kernel behind the protocol."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from jaxsim.engines.allocation import allocate_sample, choose_sizes
 from jaxsim.engines.census import list_margins
 from jaxsim.engines.patients.faults import explain_fault
+from jaxsim.engines.patients.likelihood import list_rough_inputs
 from jaxsim.engines.patients.pilot import PilotedScenario, Surroundings, guess_surroundings, widen
 from jaxsim.engines.patients.planning import plan_patients
 from jaxsim.engines.patients.population import PopulationSizes
 from jaxsim.engines.patients.replay import replay_patients
 from jaxsim.engines.patients.sample import LANES
 from jaxsim.engines.patients.simulation import PatientSimulation
+from jaxsim.engines.patients.stored import StoredLives, store_lives
 from jaxsim.engines.patients.weighting import weigh_patients
 from jaxsim.engines.protocol import (
     POINT,
@@ -66,6 +68,21 @@ class PatientSimulator:
         )
         self._last: tuple[Batch, dict[str, Surroundings]] = POINT, self._own_values
 
+    @cached_property
+    def smooth_inputs(self) -> frozenset[str]:
+        """Those whose `changes` it can follow. There are none where people affect each other."""
+        smooth, rough = set[str](), set[str]()
+        for scenario in self._scenarios.values():
+            plan, process = scenario.simulation.plan, scenario.process
+            is_shared = process.scope.averages or scenario.ranked or scenario.sizes.needs_pilot
+            if is_shared or plan.program.is_rationed or self.is_continuous:
+                return frozenset()
+            smooth |= plan.inputs
+            rough |= list_rough_inputs(plan.program).union(
+                *(x.uses for x in process.population.formulas)
+            )
+        return frozenset(smooth - rough)
+
     def simulate(
         self, batch: Batch, advance: Advance
     ) -> Iterator[tuple[str, Totals | InvalidDraws]]:
@@ -74,9 +91,10 @@ class PatientSimulator:
             scenario, inputs, known = self._open(name, batch)
             width, origin = len(batch.draws), self.processes[name].origin
             wrong_sizes = list(scenario.sizes.explain_invalid({**inputs, **known.averages}, width))
-            tally = scenario.simulation.run(
-                scenario.build_arrays(inputs, known, width), _list_luck(batch), advance
-            )
+            arrays = scenario.build_arrays(inputs, known, width)
+            if batch.changes is not None:
+                arrays = arrays._replace(changes={n: batch.changes[name][n] for n in arrays.inputs})
+            tally = scenario.simulation.run(arrays, _list_luck(batch), advance)
             if (
                 invalid := np.intersect1d([*wrong_sizes, *np.flatnonzero(tally.faults)], columns)
             ).size:
@@ -121,6 +139,14 @@ class PatientSimulator:
                 logs_events=self.is_continuous,
             )
         return histories
+
+    def store(self, people: int) -> dict[str, StoredLives]:
+        """At the model's own values."""
+        opened = {name: self._open(name, POINT) for name in self.processes}
+        return {
+            n: store_lives(s.simulation, s.build_arrays(inputs, known, 1), people)
+            for n, (s, inputs, known) in opened.items()
+        }
 
     def _open(self, name: str, batch: Batch) -> tuple[PilotedScenario, Inputs, Surroundings]:
         if batch is POINT:

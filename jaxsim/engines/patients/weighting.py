@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxsim.arrays import Floats, Integers
-from jaxsim.engines.census import FIRST, YEARS, Census, CensusGrid
+from jaxsim.engines.census import FIRST, YEARS, Census, CensusGrid, sum_census
 from jaxsim.engines.patients.planning import PatientPlan
 from jaxsim.engines.patients.population import CohortWeights
 from jaxsim.engines.patients.simulation import PatientSimulation, PatientTally
@@ -125,19 +125,14 @@ def _take_census(
     risks = rows.get("risks", np.zeros((*cells, 0, draws)))
 
     def weigh(values: Floats, weight: Floats) -> Floats:
-        return (values * weight.reshape(*cells, *[1] * (values.ndim - 3), draws)).swapaxes(0, 1)
+        return values * weight.reshape(*cells, *[1] * (values.ndim - 3), draws)
 
-    simulated = grid.sum_by_band(
-        weigh(counts[:, :, :, FIRST], np.ones_like(people) * lives[:, None])
-    )
+    first = weigh(counts[:, :, :, FIRST], np.ones_like(people) * lives[:, None])
+    simulated = grid.sum_by_band(first.swapaxes(0, 1))
 
     def count(weight: Floats) -> Census:
-        weighted = weigh(counts, weight)
-        return Census(
-            grid.sum_by_band(weighted),
-            grid.sum_by_age(weighted),
-            grid.sum_by_band(weigh(risks, weight)),
-            simulated,
+        return sum_census(grid, weigh(counts, weight), weigh(risks, weight))._replace(
+            simulated=simulated
         )
 
     return count(people), count(people**2 / lives[:, None]) if has_squares else None

@@ -1,9 +1,10 @@
-"""Which simulated people are in each state or group that a target may name.
+"""Which people are in each state or group that a target may name.
 
 The names are those of the joint states and their groups, which the engines with cycles run on.
 """
 
 import operator
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, reduce
 from typing import NamedTuple
@@ -11,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.targets.definitions import OR_ITS_DEATH, Membership
-from jaxsim.passes.cycles import find_obstacles
+from jaxsim.passes.cycles import fits_joint_states
 from jaxsim.passes.joint_space import list_dead_by_cause, list_joint_states, name_joint_state
 from jaxsim.process.observers import CAUSE_OF_DEATH, PersonValues, apply_events
 from jaxsim.process.variables import STATE
 from jaxsim.toolkit import Integers, Mask
+from jaxsim.toolkit.formulas import normalise_label
 from jaxsim.toolkit.models import Scenario
 
 
@@ -26,10 +28,15 @@ class _Profile(NamedTuple):
     values: Mapping[str, int]
 
 
-class EventGroups:
+class TargetGroups:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._causes = scenario, [None, *scenario.conditions]
+        self.factors = {f"group of {factor.name}": factor for factor in scenario.risk_factors}
         self.profiles = self._name_profiles()
+
+    def list_variables(self, *names: str) -> frozenset[str]:
+        """Those that some groups read, beside the state. A risk factor's group counts as one."""
+        return frozenset(v for name in names if name for p in self.profiles[name] for v in p.values)
 
     def build_membership(self, values: PersonValues) -> Membership:
         values = cache(values)
@@ -48,11 +55,11 @@ class EventGroups:
 
     def enumerate_people(self, names: Iterable[str]) -> Membership:
         """Of one person of each kind that some groups tell apart."""
-        return self.build_membership(self._list_combinations(names).__getitem__)
+        return self.build_membership(self.list_combinations(names).__getitem__)
 
     def enumerate_moves(self, names: Iterable[str]) -> tuple[Membership, Membership]:
         """Before and after each event, for one person of each such kind."""
-        scenario, people = self.scenario, self._list_combinations(names)
+        scenario, people = self.scenario, self.list_combinations(names)
         moves = [
             (person, number, to)
             for number, event in enumerate(scenario.events)
@@ -69,10 +76,10 @@ class EventGroups:
         )
         return self.build_membership(before.__getitem__), self.build_membership(after)
 
-    def _list_combinations(self, names: Iterable[str]) -> dict[str, Integers]:
+    def list_combinations(self, names: Iterable[str]) -> dict[str, Integers]:
         sizes = self.scenario.sizes | {CAUSE_OF_DEATH: len(self._causes)}
-        profiles = [profile for name in names if name for profile in self.profiles[name]]
-        used = list({STATE, CAUSE_OF_DEATH}.union(*(profile.values for profile in profiles)))
+        sizes |= {name: len(factor.groups) for name, factor in self.factors.items()}
+        used = sorted({STATE, CAUSE_OF_DEATH} | self.list_variables(*names))
         grid = np.indices([sizes[name] for name in used]).reshape(len(used), -1)
         return dict(zip(used, grid, strict=True))
 
@@ -91,11 +98,22 @@ class EventGroups:
         # The living are named in their combinations only if the model is small enough to have them.
         has_history = any(trait.kind == "history" for trait in scenario.traits)
         list_joints = (
-            list_dead_by_cause if has_history or find_obstacles(scenario) else list_joint_states
+            list_dead_by_cause
+            if has_history or not fits_joint_states(scenario)
+            else list_joint_states
         )
         for joint in list_joints(scenario) if scenario.traits else ():
             values = joint.values or {CAUSE_OF_DEATH: self._causes.index(joint.cause)}
             profile = named[name_joint_state(scenario, joint)] = [_Profile([joint.state], values)]
             if joint.cause:
                 named[joint.cause + OR_ITS_DEATH] = named[joint.cause + OR_ITS_DEATH] + profile
+        groups = [
+            (key, f.name, n, group)
+            for key, f in self.factors.items()
+            for n, group in enumerate(f.groups)
+        ]
+        taken = Counter(map(normalise_label, [*named, *(group for *_, group in groups)]))
+        for key, factor, number, group in groups:
+            names = [f"{factor} {group}", *[group] * (taken[normalise_label(group)] == 1)]
+            named |= {name: [_Profile(states.living, {key: number})] for name in names}
         return named

@@ -1,0 +1,1 @@
+"""A tensor cohort as a proportional multistate life table."""
