@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-all test-pairs lint benchmark
+.PHONY: demo test test-all test-pairs lint benchmark gpu-check
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsim run moon --out results/moon
@@ -30,6 +30,9 @@ lint: $(VENV)/installed-dev
 benchmark: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks
 
+gpu-check: $(VENV)/installed-cuda-compiler
+	PYTHONPATH=$(VENV)/cuda-compiler $(BIN)/python -m scripts.check_gpu
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -45,4 +48,12 @@ $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 
 $(VENV)/installed-benchmarks: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e '.[benchmarks]'
+	touch $@
+
+# Apart from the other packages, so that no other command looks for a card.
+$(VENV)/installed-cuda-compiler: $(VENV)/installed
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(VENV)/cuda-compiler \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
 	touch $@

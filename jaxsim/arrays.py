@@ -1,6 +1,7 @@
 """Types for code that runs on NumPy and on JAX alike."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,13 +24,19 @@ def compute_once(
 ) -> Array:
     """`then(values)`, fused neither with what makes the values nor with what uses the result.
 
-    XLA fuses nothing across a branch. `always` is true wherever the result matters, in a way that
-    it cannot see.
+    On a CPU, XLA fuses across a barrier but not across a branch. `always` is true wherever the
+    result matters, in a way that it cannot see. On a GPU a branch would wait for the host.
     """
     import jax
 
-    shape = jax.eval_shape(then, values)
-    return jax.lax.cond(always, then, lambda _: jax.tree.map(jax.numpy.zeros_like, shape), values)
+    def branch(values: Array) -> Array:
+        nothing = partial(jax.tree.map, jax.numpy.zeros_like, jax.eval_shape(then, values))
+        return jax.lax.cond(always, then, lambda _: nothing(), values)
+
+    def bar(values: Array) -> Array:
+        return jax.lax.optimization_barrier(then(jax.lax.optimization_barrier(values)))
+
+    return jax.lax.platform_dependent(values, cpu=branch, default=bar)
 
 
 def special(xp: Namespace) -> Namespace:
