@@ -16,6 +16,7 @@ from tests.workbook.editing import assert_outcomes
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.ModelWarning")
 
 SAMPLE = random.Random(1).sample(list_pairs(), 40)
+COMPILED = list_singles()[::2]
 
 
 def list_cases():
@@ -23,7 +24,7 @@ def list_cases():
     for features in [*list_singles(), *list_pairs()]:
         is_single, is_sampled = len(features) == 1, features in SAMPLE
         quick = [] if is_single or is_sampled else [pytest.mark.slow]
-        compiled = [pytest.mark.slow] * (not is_single or needs_patients(features))
+        compiled = [pytest.mark.slow] * (features not in COMPILED or needs_patients(features))
         compiled += [pytest.mark.exhaustive] * (not is_single and not is_sampled)
         is_simulated = bool(list_refusals(features, ("run", "cohort")))
         cheap = [cell for cell in UNCOMPILED if not is_simulated or "cohort" in cell]

@@ -38,6 +38,7 @@ def test_a_capacity_beside_a_disease(engine, lasts, cases, tmp_path):
     assert engine != "cohort" or cohort_xlsx.write(model, tmp_path / "model.xlsx").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_procedure_that_only_changes_the_state_prevents_nothing(engine):
     model = with_drug(DIABETES, capacity=100, to="Treated", like="Alive", lasts=2, then="Alive")
@@ -66,6 +67,7 @@ def test_the_highest_priority_goes_first_and_ties_share(engine):
     assert row(result.totals, "treated_drug", "drug").value == pytest.approx(300)
 
 
+@pytest.mark.slow
 def test_histories_under_a_capacity_are_of_those_whom_the_run_treated():
     model = alive(
         time={"cycles": 2},
