@@ -11,6 +11,7 @@ from cohort_xlsx.cells.expression import (
     ZERO,
     Block,
     Expr,
+    Offset,
     anywhere_along,
     call,
     choose,
@@ -19,6 +20,7 @@ from cohort_xlsx.cells.expression import (
 from cohort_xlsx.traces.trace import TraceColumns
 from cohort_xlsx.translate.labels import quote_source
 from cohort_xlsx.translate.operators import compare
+from jaxsim.passes.tensor.warm_up import count_lead
 from jaxsim.toolkit import Mask
 
 POPULATION = "Population"
@@ -40,6 +42,8 @@ class PopulationColumns:
         self.may_join = page.entering
         self.heads: Sequence[Block] = trace.shares
         if not page.timeline.ages:
+            if (lead := count_lead(page.timeline)) and CYCLE in size.axes:  # after a warm-up
+                size = Offset(size, lambda cells: (0 * cells[0] + lead, *cells[1:]))
             self.weight = page.add_block(POPULATION, "People at the start", (), always=True).define(
                 size
             )

@@ -11,6 +11,14 @@ from tests.matrix.refusals import ON_THE_COHORT, list_refusals
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.ModelWarning")
 
 
+def test_a_size_is_read_at_the_age_of_entry_and_not_where_the_warm_up_begins(tmp_path):
+    model = {"states": ["Alive"], "start": {"Alive": 1}, "population": {"size": "100 + age"}}
+    model |= {"time": {"cycles": 2, "start_age": 20, "warm_up_from": 0}, "rates": {}}
+    path = cohort_xlsx.write(model, tmp_path / "model.xlsx")
+    totals = openpyxl.load_workbook(path, data_only=True)["Totals"]
+    assert 2 * 120 in {value for row in totals.values for value in row}
+
+
 @pytest.mark.slow
 def test_a_time_since_an_event_that_only_the_last_row_reaches(tmp_path, soffice):
     model = write_model(build_model(["tables", "condition_clock"]), tmp_path)
