@@ -221,6 +221,11 @@ class Offset(Expr):
     def size(self) -> int:
         return self.formula.size
 
+    @classmethod
+    def fix_row(cls, formula: Expr, row: int) -> "Offset":
+        """The formula as it stands in that row, whichever row reads it."""
+        return cls(formula, lambda cells: (0 * cells[CYCLE] + row, *cells[1:]))
+
 
 def wrap_operand(value: Operand) -> Expr:
     if isinstance(value, Expr):

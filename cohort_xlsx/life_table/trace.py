@@ -1,7 +1,7 @@
 """The shares of a life table: each chain among the living, and each group's living and dead."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -122,8 +122,7 @@ class LifeTableColumns:
         read, lead = self._read_at_start(changes).read, count_lead(self.page.timeline)
 
         def read_on_entry(factor: int) -> Tensor:
-            later = partial(Offset, to=lambda cells: (0 * cells[0] + lead, *cells[1:]))
-            return wrap(later(read(factor).values.item())) if lead else read(factor)
+            return wrap(Offset.fix_row(read(factor).values.item(), lead)) if lead else read(factor)
 
         shares = [
             self.arithmetic.one,
@@ -173,7 +172,7 @@ class LifeTableColumns:
             first = page.keep(
                 WORKINGS, f"{average.label}, first", mean, axes=page.frame, where=page.row == 0
             )
-            average.define(Offset(first, lambda cells: (0 * cells[0], *cells[1:])))
+            average.define(Offset.fix_row(first, 0))
 
     def _write_edges(self) -> None:
         page = self.page

@@ -29,7 +29,7 @@ def write_average(trace: "TraceColumns", name: str) -> None:
             axes=page.frame,
             where=page.row == 0,
         )
-        average.define(Offset(first, lambda cells: (0 * cells[0], *cells[1:])))
+        average.define(Offset.fix_row(first, 0))
 
 
 def _write_mean(trace: "TraceColumns", name: str) -> Expr:

@@ -43,7 +43,7 @@ class PopulationColumns:
         self.heads: Sequence[Block] = trace.shares
         if not page.timeline.ages:
             if (lead := count_lead(page.timeline)) and CYCLE in size.axes:  # after a warm-up
-                size = Offset(size, lambda cells: (0 * cells[0] + lead, *cells[1:]))
+                size = Offset.fix_row(size, lead)
             self.weight = page.add_block(POPULATION, "People at the start", (), always=True).define(
                 size
             )
